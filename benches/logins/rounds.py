@@ -15,7 +15,10 @@ from . import floor
 from .driver import Driver, Flow
 
 PEOPLE = 200
-COLUMNS = ["Case", "CPU, ms", "× floor", "Per second", "p50, ms", "p99, ms", "Longest, ms", "Resident, MB"]
+# Seconds in which the embedded store moves a round's last writes into SQLite. That CPU time belongs to the round.
+SETTLING = 1.2
+COST = ["CPU, ms", "× floor", "Its rounds", "× fastest"]
+COLUMNS = ["Case", *COST, "Per second", "p50, ms", "p99, ms", "Longest, ms", "Resident, MB"]
 METHOD = (
     "Figures are for one login, or one call, and are the median of {rounds} rounds; the longest is that of all rounds.",
     "Four browsers at a time share keep-alive connections, as a TLS proxy in front would hold them. There is no TLS.",
@@ -30,6 +33,7 @@ class Round:
     waits: list[float]
     megabytes: float
     floor: float
+    fastest_floor: float
 
     def percentile(self, share: float) -> float:
         return self.waits[int(len(self.waits) * share)]
@@ -55,17 +59,18 @@ class Load:
             self.driver.run(itertools.islice(self.flows, min(1000, count - done))).verify()
 
     def time(self, flows: Iterator[Flow]) -> None:
-        floor_before = floor.by_cryptography()
+        floors: list[float] = []
         before = {name: measure.family_cpu(pid) for name, pid in self.servers.items()}
         with (self.meanwhile or contextlib.nullcontext)():
             start = time.perf_counter()
-            outcome = self.driver.run(flows)
+            outcome = self.driver.run(floor.among(flows, floors))
             seconds, count = time.perf_counter() - start, len(outcome.waits)
+        time.sleep(0 if self.meanwhile else SETTLING)
         cpu = {name: (measure.family_cpu(pid) - before[name]) / count * 1000 for name, pid in self.servers.items()}
         memory = measure.family_megabytes(next(iter(self.servers.values())))
-        least = min(floor_before, floor.by_cryptography())
         outcome.verify()
-        self.rounds.append(Round(cpu, count / seconds, sorted(outcome.waits), memory, least))
+        waits = sorted(outcome.waits)
+        self.rounds.append(Round(cpu, count / seconds, waits, memory, statistics.mean(floors), min(floors)))
 
     def cpu(self, server: str = "") -> float:
         return statistics.median(each.cpu[server or next(iter(self.servers))] for each in self.rounds)
@@ -91,7 +96,7 @@ class Bench:
         return max(least, round(count * self.scale))
 
     def compare(self, *loads: Load) -> None:
-        """Rounds take turns with each other and with the floor, so that a drift of the machine hits all alike."""
+        """Rounds take turns with each other, so that a drift of the machine hits all alike."""
         for load in loads:
             progress(load.name)
             load.run(load.warm_up)
@@ -111,30 +116,28 @@ class Bench:
         raise ProfileEnded
 
     def report(self) -> str:
-        factor = floor.openssl_factor()
-        floors = [each.floor * factor for load in self.loads for each in load.rounds] or [
-            floor.by_cryptography() * factor
-        ]
-        rows = [
-            COLUMNS,
-            ["---"] * len(COLUMNS),
-            ["Floor", f"{statistics.median(floors):.3f}", "1.00", "", "", "", "", ""],
-        ]
-        rows += [row(load, factor) for load in self.loads]
+        rounds = [each for load in self.loads for each in load.rounds]
+        floors = [each.floor for each in rounds] or [floor.sample() for _ in range(1000)]
+        rows = [COLUMNS, ["---"] * len(COLUMNS), ["Floor", f"{statistics.median(floors):.3f}", "1.00", *[""] * 7]]
+        rows += [row(load) for load in self.loads]
         notes = [
-            f"Each round has its own floor, from {min(floors):.3f} to {max(floors):.3f} ms.",
-            f"The floor is cryptography's, times {factor:.2f} for the faster `openssl speed`.",
+            f"Each round has its own floor, from {min(floors):.3f} to {max(floors):.3f} ms: the mean of samples "
+            f"taken before every {floor.EVERY}th login. *× fastest* is against the fastest sample of a round."
         ]
         method = [line.format(rounds=self.rounds) for line in METHOD]
         table = "".join(f"| {' | '.join(cells)} |\n" for cells in rows)
         return table + "".join(f"\n- {note}" for note in [*method, *notes, *self.notes])
 
 
-def row(load: Load, factor: float) -> list[str]:
+def row(load: Load) -> list[str]:
     figures = [(each.rate, each.percentile(0.5), each.percentile(0.99), each.megabytes) for each in load.rounds]
     rate, p50, p99, memory = (statistics.median(column) for column in zip(*figures, strict=True))
-    ratio = statistics.median(next(iter(each.cpu.values())) / (each.floor * factor) for each in load.rounds)
-    cpu = ["", ""] if load.meanwhile else [f"{load.cpu():.3f}", f"{ratio:.2f}"]
+    spent = [(next(iter(each.cpu.values())), each) for each in load.rounds]
+    ratios = [cpu / each.floor for cpu, each in spent]
+    harshest = statistics.median(cpu / each.fastest_floor for cpu, each in spent)
+    spread = f"{min(ratios):.1f}–{max(ratios):.1f}"
+    cpu = [f"{load.cpu():.3f}", f"{statistics.median(ratios):.2f}", spread, f"{harshest:.2f}"]
+    cpu = [""] * len(cpu) if load.meanwhile else cpu
     longest = max(each.waits[-1] for each in load.rounds)
     return [load.name, *cpu, f"{rate:.0f}", f"{p50:.2f}", f"{p99:.2f}", f"{longest:.0f}", f"{memory:.0f}"]
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
-use chrono::{DateTime, NaiveDateTime, SecondsFormat, TimeDelta, Utc};
+use chrono::{DateTime, NaiveDateTime, SecondsFormat, SubsecRound, TimeDelta, Utc};
 
 pub(crate) type Time = DateTime<Utc>;
 
@@ -21,7 +21,8 @@ impl Clock {
 
     #[allow(clippy::disallowed_methods)]
     pub(crate) fn now(&self) -> Time {
-        Utc::now() + TimeDelta::seconds(self.seconds_ahead.load(Ordering::Relaxed))
+        // Whole microseconds, so that a time is the same after it has been stored.
+        Utc::now().trunc_subsecs(6) + TimeDelta::seconds(self.seconds_ahead.load(Ordering::Relaxed))
     }
 }
 
@@ -42,6 +43,62 @@ pub(crate) fn format(time: Time) -> String {
     time.to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
+/// For `#[serde(with)]` on the times of records that every login writes: Unix microseconds, which
+/// cost less than text. Text is still read.
+pub(crate) mod compact {
+    use serde::de::{Error, Visitor};
+    use serde::{Deserializer, Serializer};
+
+    use super::Time;
+
+    pub fn serialize<S: Serializer>(time: &Time, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_i64(time.timestamp_micros())
+    }
+
+    pub fn deserialize<'d, D: Deserializer<'d>>(deserializer: D) -> Result<Time, D::Error> {
+        deserializer.deserialize_any(NumberOrText)
+    }
+
+    struct NumberOrText;
+
+    impl Visitor<'_> for NumberOrText {
+        type Value = Time;
+
+        fn expecting(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            formatter.write_str("a time")
+        }
+
+        fn visit_i64<E: Error>(self, microseconds: i64) -> Result<Time, E> {
+            Time::from_timestamp_micros(microseconds).ok_or_else(|| E::custom("a time out of range"))
+        }
+
+        fn visit_u64<E: Error>(self, microseconds: u64) -> Result<Time, E> {
+            self.visit_i64(microseconds.try_into().map_err(E::custom)?)
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<Time, E> {
+            text.parse().map_err(E::custom)
+        }
+    }
+
+    pub mod optional {
+        use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+        use super::Time;
+
+        #[derive(Deserialize, Serialize)]
+        struct Compact(#[serde(with = "super")] Time);
+
+        pub fn serialize<S: Serializer>(time: &Option<Time>, serializer: S) -> Result<S::Ok, S::Error> {
+            time.map(Compact).serialize(serializer)
+        }
+
+        pub fn deserialize<'d, D: Deserializer<'d>>(deserializer: D) -> Result<Option<Time>, D::Error> {
+            Ok(Option::deserialize(deserializer)?.map(|Compact(time)| time))
+        }
+    }
+}
+
 const YEAR_10000: i64 = 253_402_300_800;
 
 #[cfg(test)]
@@ -55,5 +112,19 @@ mod tests {
         }
         assert_eq!(parse("+262142-12-31T23:59:59"), None);
         assert_eq!(parse("yesterday"), None);
+    }
+
+    #[test]
+    fn compact_times_read_back_and_text_is_still_read() {
+        #[derive(Debug, serde::Deserialize, PartialEq, serde::Serialize)]
+        struct Stored(#[serde(with = "compact::optional")] Option<Time>);
+        crate::testing::for_seeds(|rng| {
+            let limit = YEAR_10000 * 1_000_000;
+            let time =
+                Time::from_timestamp_micros(rng.i64(-limit..limit) >> rng.u8(..60)).filter(|_| rng.bool());
+            let packed = rmp_serde::to_vec(&Stored(time)).unwrap();
+            assert_eq!(rmp_serde::from_slice::<Stored>(&packed).unwrap(), Stored(time));
+            assert_eq!(serde_json::from_value::<Stored>(serde_json::json!(time)).unwrap(), Stored(time));
+        });
     }
 }

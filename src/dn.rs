@@ -1,58 +1,84 @@
 //! Distinguished names (RFC 4514), compared after parsing.
 
-use std::fmt::{self, Write};
+use std::borrow::Cow;
+use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
 use crate::text::ignoring_case;
 
-/// Most specific part first, as written. A part with several pairs is a multi-valued RDN.
+/// As it is printed: most specific part first, and every `,`, `+` and `=` of a value escaped in hex.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Dn(Vec<Vec<(String, String)>>);
+#[serde(try_from = "String")]
+pub struct Dn(String);
 
 impl Dn {
     pub fn child(&self, attribute: &str, value: &str) -> Self {
-        Self(std::iter::once(vec![(attribute.into(), value.into())]).chain(self.0.iter().cloned()).collect())
+        Self([attribute, "=", &escaped(value), if self.0.is_empty() { "" } else { "," }, &self.0].concat())
     }
 
     pub fn parent(&self) -> Self {
-        Self(self.0.iter().skip(1).cloned().collect())
+        Self(self.0.split_once(',').unwrap_or_default().1.into())
     }
 
     /// The name under `to` instead of `from`, if it is under that.
     pub fn moved(&self, from: &Self, to: &Self) -> Self {
-        match self.key().starts_with(&from.key()) {
-            true => Self(self.0.iter().take(self.0.len() - from.0.len()).chain(&to.0).cloned().collect()),
-            false => self.clone(),
+        if !self.key().starts_with(&from.key()) {
+            return self.clone();
         }
+        let own = self.parts().take(self.parts().count() - from.parts().count());
+        Self(own.chain(to.parts()).collect::<Vec<_>>().join(","))
     }
 
     /// This name and each above it.
     pub fn lineage(&self) -> impl Iterator<Item = Self> {
-        std::iter::successors(Some(self.clone()), |dn| Some(dn.parent())).take(self.0.len())
+        std::iter::successors(Some(self.clone()), |dn| Some(dn.parent())).take(self.parts().count())
     }
 
     /// The attribute and value that name the entry among its siblings.
-    pub fn name(&self) -> (&str, &str) {
-        let pair = self.0.first().and_then(|part| part.first());
-        pair.map_or(("", ""), |(attribute, value)| (attribute, value))
+    pub fn name(&self) -> (&str, Cow<'_, str>) {
+        read_pair(self.0.split([',', '+']).next().unwrap_or_default())
     }
 
     /// Equal for equal names. The key of an entry starts with the key of each of its ancestors.
     pub fn key(&self) -> String {
-        let mut key = String::new();
-        for part in self.0.iter().rev() {
-            let normal = |(attribute, value): &(String, String)| {
-                format!("{}={}", attribute.to_lowercase(), Escaped(&ignoring_case(value)))
-            };
-            let mut pairs: Vec<_> = part.iter().map(normal).collect();
-            pairs.sort();
-            key.extend([&pairs.join("+"), ","]);
+        let normal = |(attribute, value): (&str, Cow<'_, str>)| {
+            [&attribute.to_lowercase(), "=", &escaped(&ignoring_case(&value))].concat()
+        };
+        let mut key = String::with_capacity(self.0.len() + 1);
+        for part in self.parts().rev() {
+            if is_plain(part) {
+                key.push_str(part);
+            } else {
+                let mut pairs: Vec<_> = part.split('+').map(read_pair).map(normal).collect();
+                pairs.sort();
+                key.push_str(&pairs.join("+"));
+            }
+            key.push(',');
         }
         key
     }
+
+    fn parts(&self) -> impl DoubleEndedIterator<Item = &str> {
+        self.0.split_terminator(',')
+    }
+}
+
+/// One pair that reads, prints and compares as it is written.
+fn is_plain(part: &str) -> bool {
+    let is_word = |word: &str| {
+        !word.is_empty() && word.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.'))
+    };
+    part.split_once('=').is_some_and(|(attribute, value)| is_word(attribute) && is_word(value))
+}
+
+fn read_pair(printed: &str) -> (&str, Cow<'_, str>) {
+    let (attribute, value) = printed.split_once('=').unwrap_or_default();
+    (
+        attribute,
+        if value.contains('\\') { read_value(value).unwrap_or_default().0.into() } else { value.into() },
+    )
 }
 
 impl FromStr for Dn {
@@ -60,7 +86,10 @@ impl FromStr for Dn {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let fault = |problem| format!("{text:?} is not a distinguished name: {problem}");
-        let (mut parts, mut part, mut rest) = (Vec::new(), Vec::new(), text);
+        if text.split(',').all(is_plain) {
+            return Ok(Self(text.into()));
+        }
+        let (mut printed, mut rest) = (String::with_capacity(text.len()), text);
         loop {
             let (attribute, after) = rest.split_once('=').ok_or_else(|| fault("a part has no `=`"))?;
             let attribute = attribute.trim();
@@ -70,15 +99,12 @@ impl FromStr for Dn {
                 return Err(fault("a part has no attribute name"));
             }
             let (value, after) = read_value(after.trim_start_matches(' ')).map_err(fault)?;
-            part.push((attribute.to_owned(), value));
+            printed.extend([attribute, "=", &escaped(&value)]);
             let mut following = after.chars();
             match following.next() {
-                Some('+') => {}
-                Some(_) => parts.push(std::mem::take(&mut part)),
-                None => {
-                    parts.push(part);
-                    return Ok(Self(parts));
-                }
+                Some('+') => printed.push('+'),
+                Some(_) => printed.push(','),
+                None => return Ok(Self(printed)),
             }
             rest = following.as_str();
         }
@@ -119,27 +145,22 @@ fn read_value(text: &str) -> Result<(String, &str), &'static str> {
 
 impl fmt::Display for Dn {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let pair = |(attribute, value): &(String, String)| format!("{attribute}={}", Escaped(value));
-        let parts: Vec<_> =
-            self.0.iter().map(|part| part.iter().map(pair).collect::<Vec<_>>().join("+")).collect();
-        formatter.write_str(&parts.join(","))
+        formatter.write_str(&self.0)
     }
 }
 
-struct Escaped<'a>(&'a str);
-
-impl fmt::Display for Escaped<'_> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (position, character) in self.0.char_indices() {
-            let outer_space = character == ' ' && (position == 0 || position + 1 == self.0.len());
-            if outer_space || character.is_ascii_control() || "\"+,;<>\\=#".contains(character) {
-                write!(formatter, "\\{:02X}", character as u32)?;
-            } else {
-                formatter.write_char(character)?;
-            }
+fn escaped(value: &str) -> String {
+    let mut printed = String::with_capacity(value.len());
+    for (position, character) in value.char_indices() {
+        let outer_space = character == ' ' && (position == 0 || position + 1 == value.len());
+        let is_special = matches!(character, '"' | '+' | ',' | ';' | '<' | '>' | '\\' | '=' | '#');
+        if outer_space || is_special || character.is_ascii_control() {
+            printed.push_str(&format!("\\{:02X}", character as u32));
+        } else {
+            printed.push(character);
         }
-        Ok(())
     }
+    printed
 }
 
 impl PartialEq for Dn {
@@ -153,12 +174,6 @@ impl TryFrom<String> for Dn {
 
     fn try_from(text: String) -> Result<Self, String> {
         text.parse()
-    }
-}
-
-impl From<Dn> for String {
-    fn from(dn: Dn) -> Self {
-        dn.to_string()
     }
 }
 
@@ -190,7 +205,7 @@ mod tests {
         for_seeds(|rng| {
             let value = awkward_text(rng);
             let read = dn(&dn("ou=people").child("cn", &value).to_string());
-            assert_eq!((read.name().1, read.parent()), (value.as_str(), dn("ou=people")));
+            assert_eq!((read.name().1, read.parent()), (value.into(), dn("ou=people")));
         });
     }
 

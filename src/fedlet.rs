@@ -158,7 +158,7 @@ impl<'a> Portal<'a> {
             .path("/")
             .http_only(true)
             .same_site(SameSite::Lax);
-        self.visit.send_cookie(&cookie.secure(self.is_https()).build());
+        self.visit.send_cookie(cookie.secure(self.is_https()).build().to_string());
     }
 
     fn cookie_name(&self, purpose: &str) -> String {

@@ -61,6 +61,12 @@ pub fn create_once(path: &Path, content: &[u8]) -> io::Result<()> {
     }
 }
 
+/// For reading and writing in place. Makes a missing file, private.
+pub fn open_private(path: &Path) -> io::Result<File> {
+    fs::create_dir_all(path.parent().unwrap_or(path))?;
+    creating(Readers::Owner).create_new(false).create(true).read(true).open(path)
+}
+
 fn place(
     path: &Path,
     content: &[u8],

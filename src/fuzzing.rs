@@ -40,7 +40,7 @@ pub fn dn(input: &[u8]) {
     }
     let child = "dc=test".parse::<Dn>().unwrap().child("cn", &text);
     if !text.is_empty() {
-        assert_eq!(child.to_string().parse::<Dn>().unwrap().name(), ("cn", &*text));
+        assert_eq!(child.to_string().parse::<Dn>().unwrap().name(), ("cn", (&*text).into()));
     }
 }
 

@@ -146,7 +146,7 @@ mod tests {
     #[test]
     fn an_hour_keeps_a_bounded_number_of_refusals() {
         let (folder, journal) = (tempfile::tempdir().unwrap(), Journal::default());
-        let store = Store::embedded(folder.path(), MasterKey::open(folder.path()).unwrap()).unwrap();
+        let store = Store::embedded(folder.path(), MasterKey::open(folder.path()).unwrap());
         actix_web::rt::System::new().block_on(async {
             for number in 1..=MAX_PER_HOUR + 1 {
                 let [network, check, detail] = Default::default();

@@ -66,7 +66,7 @@ pub fn set_token_cookie(visit: &Visit, admission: &Admission) -> Result<()> {
     if let Some(domain) = &visit.network.settings.common_domain {
         cookie.set_domain(domain.clone());
     }
-    visit.send_cookie(&cookie);
+    visit.send_cookie(cookie.to_string());
     Ok(())
 }
 

@@ -49,8 +49,8 @@ pub fn hashed(text: &str) -> String {
 }
 
 /// Joins values so that no two lists give the same bytes.
-pub fn framed(parts: &[&str]) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(128);
+pub fn framed<'a>(parts: impl Iterator<Item = &'a &'a str> + Clone) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(parts.clone().map(|part| 8 + part.len()).sum());
     for part in parts {
         bytes.extend((part.len() as u64).to_be_bytes());
         bytes.extend(part.as_bytes());
@@ -73,5 +73,5 @@ pub fn from_base64url(text: &str) -> Option<Vec<u8>> {
 
 /// 128 bits that depend on every part, in hex.
 pub fn short_digest(parts: &[&str]) -> String {
-    to_hex(sha256(framed(parts)).as_ref()).chars().take(32).collect()
+    to_hex(sha256(framed(parts.iter())).as_ref().get(..16).unwrap_or_default())
 }

@@ -1,7 +1,8 @@
 //! Text as people save and type it.
 
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use base64::engine::DecodePaddingMode::RequireNone;
+use base64::engine::GeneralPurposeConfig;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
@@ -69,17 +70,26 @@ pub fn from_json<T: serde::de::DeserializeOwned>(bytes: Vec<u8>) -> Result<T, St
 
 /// Decodes base64 that may be wrapped, indented or unpadded.
 pub fn from_base64(text: &str) -> Option<Vec<u8>> {
-    if let Ok(bytes) = STANDARD_NO_PAD.decode(text.trim_end_matches('=')) {
+    if let Ok(bytes) = BASE64.decode(text.trim_end_matches('=')) {
         return Some(bytes);
     }
     let mut compact = String::with_capacity(text.len());
     compact.extend(text.split_ascii_whitespace());
-    STANDARD_NO_PAD.decode(compact.trim_end_matches('=')).ok()
+    BASE64.decode(compact.trim_end_matches('=')).ok()
 }
 
 pub fn to_base64(bytes: impl AsRef<[u8]>) -> String {
-    STANDARD.encode(bytes)
+    BASE64.encode(bytes)
 }
+
+/// Writes padding, and reads text without it.
+const PADDING: GeneralPurposeConfig = GeneralPurposeConfig::new().with_decode_padding_mode(RequireNone);
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static BASE64: std::sync::LazyLock<base64::engine::Simd> =
+    std::sync::LazyLock::new(|| base64::engine::Simd::standard(PADDING));
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+static BASE64: base64::engine::GeneralPurpose =
+    base64::engine::GeneralPurpose::new(&base64::alphabet::STANDARD, PADDING);
 
 pub fn to_pem(label: &str, der: &[u8]) -> String {
     let lines: Vec<_> = der.chunks(48).map(to_base64).collect();
@@ -87,10 +97,9 @@ pub fn to_pem(label: &str, der: &[u8]) -> String {
 }
 
 pub fn to_hex(bytes: &[u8]) -> String {
-    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
-    let mut hex = String::with_capacity(bytes.len() * 2);
-    hex.extend(digits.map(|digit| char::from(if digit < 10 { b'0' + digit } else { b'a' - 10 + digit })));
-    hex
+    let digit = |digit: u8| if digit < 10 { b'0' + digit } else { b'a' - 10 + digit };
+    let pairs: Vec<_> = bytes.iter().map(|byte| [digit(byte >> 4), digit(byte & 15)]).collect();
+    String::from_utf8(pairs.into_flattened()).unwrap_or_default()
 }
 
 /// The form in which LDAP's `caseIgnoreMatch` compares values (RFC 4518).
@@ -124,6 +133,14 @@ pub fn ignoring_accents(text: &str) -> String {
         }
     }
     plain
+}
+
+/// Keeps the first of each.
+pub fn drop_repeats(values: &mut Vec<String>) {
+    if values.len() > 1 {
+        let mut seen = std::collections::HashSet::new();
+        values.retain(|value| seen.insert(value.clone()));
+    }
 }
 
 /// Whether `text` fits `pattern`, in which the first `*` stands for any text.

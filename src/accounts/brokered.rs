@@ -1,10 +1,9 @@
 //! Accounts of people whom another provider vouches for.
 
 use super::{
-    Account, Accounts, BROKERED_PREFIX, PROVIDER, Person, STORED, differences, entry_id, person_entry,
-    unusable,
+    Account, Accounts, BROKERED_PREFIX, PROVIDER, Person, entry_id, person_entry, stored_values, unusable,
 };
-use crate::directory::Entry;
+use crate::directory::{Change, Entry};
 use crate::identity::Attributes;
 use crate::refusal::{Kind, Refusal, Result};
 use crate::secret::short_digest;
@@ -14,29 +13,35 @@ impl Accounts {
     /// Creates or updates the person. Their entry's name follows from authority and subject alone, so
     /// simultaneous first logins make one account, and no name or address can ever join two.
     pub async fn sync(&self, authority: &str, subject: &str, asserted: Attributes) -> Result<Account> {
-        let login = format!("{BROKERED_PREFIX}{}", short_digest(&[authority, subject]));
-        let wanted =
-            person_entry(self.directory.unit("people").child("uid", &login), &login, &login, &asserted)
-                .with(PROVIDER, [authority])
-                .with(SUBJECT, [subject]);
-        let stored = match self.directory.get(&wanted.dn).await? {
+        let login = [BROKERED_PREFIX, &short_digest(&[authority, subject])].concat();
+        let dn = self.directory.unit("people").child("uid", &login);
+        let stored = match self.directory.get(&dn).await? {
             Some(stored) => stored,
-            None if self.directory.add(&wanted).await? => return self.account(&wanted, asserted).await,
-            None => self
-                .directory
-                .get(&wanted.dn)
-                .await?
-                .ok_or_else(|| unusable(format!("{login} was removed")))?,
+            None => {
+                let new = person_entry(dn, &login, &login, &asserted);
+                Box::pin(self.add_or_get(new.with(PROVIDER, [authority]).with(SUBJECT, [subject]))).await?
+            }
         };
-        if [PROVIDER, SUBJECT].iter().any(|key| stored.values(key) != wanted.values(key)) {
+        if stored.values(PROVIDER) != [authority] || stored.values(SUBJECT) != [subject] {
             return Err(unusable(format_args!("the entry {login} belongs to another provider or subject")));
         }
-        let account = self.account(&stored, asserted).await?;
-        let changes = differences(&stored, &wanted, STORED.map(|(_, ldap)| ldap));
+        let changes: Vec<_> = stored_values(&login, &asserted)
+            .filter(|(ldap, value)| stored.values(ldap) != value.as_slice())
+            .map(|(ldap, value)| Change::Replace(ldap, value.into_iter().collect()))
+            .collect();
+        let account = self.account(stored, asserted.into()).await?;
         if !changes.is_empty() {
-            self.directory.modify(&wanted.dn, changes).await?;
+            Box::pin(self.directory.modify(&account.entry.dn, changes)).await?;
         }
         Ok(account)
+    }
+
+    async fn add_or_get(&self, new: Entry) -> Result<Entry> {
+        if self.directory.add(&new).await? {
+            return Ok(new);
+        }
+        let removed = || unusable(format_args!("{} was removed", new.dn.name().1));
+        self.directory.get(&new.dn).await?.ok_or_else(removed)
     }
 
     /// A service that knows people by e-mail address would take two accounts with one address for one

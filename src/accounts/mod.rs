@@ -8,6 +8,7 @@ mod sync;
 mod user;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -24,7 +25,7 @@ use crate::keys::MasterKey;
 use crate::mail::Postbox;
 use crate::refusal::{Kind, Refusal, Result};
 use crate::secret::{from_base64url, random_id, to_base64url};
-use crate::text::ignoring_case;
+use crate::text::{drop_repeats, ignoring_case};
 
 pub struct Accounts {
     directory: Directory,
@@ -43,7 +44,7 @@ pub struct Person {
     /// The entry's stamp at login. A new stamp ends every session and token.
     stamp: Option<String>,
     /// What their provider said at this login, within what it may assert.
-    asserted: Attributes,
+    asserted: Arc<Attributes>,
 }
 
 /// A person whom the directory holds at this moment.
@@ -84,7 +85,7 @@ impl Accounts {
             entry_id(entry) == Some(&person.id) && entry.first(STAMP) == person.stamp.as_deref()
         };
         match self.directory.get(&person.dn).await?.filter(is_same) {
-            Some(entry) => self.account(&entry, person.asserted.clone()).await,
+            Some(entry) => self.account(entry, Arc::clone(&person.asserted)).await,
             None => {
                 Err(unusable(format_args!("{} was removed or locked, or has a new password", person.login)))
             }
@@ -92,7 +93,7 @@ impl Accounts {
     }
 
     pub async fn local(&self, entry: &Entry) -> Result<Account> {
-        self.account(entry, Attributes::new()).await
+        self.account(entry.clone(), Arc::default()).await
     }
 
     /// The one entry with this login. A server may match more loosely than we do; such a match is
@@ -154,7 +155,8 @@ impl Accounts {
         entry.first(attribute).map(|sealed| open(sealed).ok_or_else(fault)).transpose()
     }
 
-    async fn account(&self, entry: &Entry, asserted: Attributes) -> Result<Account> {
+    async fn account(&self, owned: Entry, asserted: Arc<Attributes>) -> Result<Account> {
+        let entry = &owned;
         if entry.first(FORMAT).is_some_and(|format| format != FORMAT_VERSION) {
             return Err(Refusal::unavailable("directory", "the entry was written by a newer fedgate"));
         }
@@ -168,29 +170,34 @@ impl Accounts {
             return Err(unusable(format_args!("the source of {login} is no longer configured")));
         }
         // A brokered person's names are their provider's at each login; the entry only mirrors them.
+        let is_brokered = is_brokered(entry);
         let names = STORED
             .iter()
-            .filter(|_| !is_brokered(entry))
+            .filter(|_| !is_brokered)
             .filter_map(|&(name, ldap)| Some((name, real_value(entry, ldap)?)));
         let mut attributes: Attributes =
             names.map(|(name, value)| (name.into(), vec![value.into()])).collect();
-        attributes
-            .extend(user::GRANTED.iter().map(|&(name, ldap)| (name.into(), entry.values(ldap).to_vec())));
+        let granted = user::GRANTED.iter().map(|&(name, ldap)| (name, entry.values(ldap)));
+        attributes.extend(
+            granted
+                .filter(|(_, values)| !values.is_empty())
+                .map(|(name, values)| (name.into(), values.to_vec())),
+        );
         attributes
             .values_mut()
             .flatten()
             .filter(|value| ["TRUE", "FALSE"].contains(&value.as_str()))
             .for_each(|flag| flag.make_ascii_lowercase());
         let mut groups = [entry.values(MEMBER_OF), entry.values(SOURCE_GROUP)].concat();
-        if !is_brokered(entry) {
-            groups.extend(self.groups_listing(&entry.dn).await?);
+        if !is_brokered {
+            groups.extend(Box::pin(self.groups_listing(&entry.dn)).await?);
         }
         // A provider's own user name is not unique here, and some services key accounts on this.
-        attributes.extend([("groups".into(), groups), ("username".into(), vec![login.into()])]);
-        attributes.retain(|_, values| !values.is_empty());
+        attributes.insert("username".into(), vec![login.into()]);
+        attributes.extend((!groups.is_empty()).then(|| ("groups".into(), groups)));
         let stamp = entry.first(STAMP).map(Into::into);
         let person = Person { login: login.into(), id: id.into(), dn: entry.dn.clone(), stamp, asserted };
-        Ok(Account { person, attributes, entry: entry.clone() })
+        Ok(Account { person, attributes, entry: owned })
     }
 
     /// Takes a name out of the groups at or below `under` that list it. True if there was one.
@@ -238,7 +245,7 @@ impl Account {
     /// Adds what the provider asserted and still `may_assert`. Groups add up; otherwise what is set
     /// here wins.
     pub fn with_asserted(mut self, may_assert: impl Fn(&str, &str) -> bool) -> Self {
-        for (name, values) in &self.person.asserted {
+        for (name, values) in self.person.asserted.iter() {
             let allowed = values.iter().filter(|value| may_assert(name, value)).cloned();
             let own = self.attributes.entry(name.clone()).or_default();
             if own.is_empty() || name == "groups" {
@@ -246,8 +253,7 @@ impl Account {
             }
         }
         if let Some(groups) = self.attributes.get_mut("groups") {
-            let mut seen = std::collections::HashSet::new();
-            groups.retain(|group| seen.insert(group.clone()));
+            drop_repeats(groups);
         }
         self.attributes.retain(|_, values| !values.is_empty());
         let name =
@@ -305,22 +311,28 @@ fn full_name(attributes: &Attributes) -> Option<String> {
 
 fn person_entry(dn: Dn, login: &str, id: &str, attributes: &Attributes) -> Entry {
     let entry = Entry::new(dn, &["inetOrgPerson", CLASS]).with("uid", [login]).with(ID, [id]);
-    STORED.iter().fold(
-        entry.with(STAMP, [random_id()]).with(FORMAT, [FORMAT_VERSION]),
-        |entry, &(name, ldap)| {
-            let value =
-                first(attributes, name).map(|value| value.replace(char::is_control, " ").trim().to_owned());
-            let value = value.filter(|value| !value.is_empty());
-            let value = match name {
-                "common_name" => value.or_else(|| full_name(attributes)).or(Some(login.into())),
-                "surname" => value.or(Some(login.into())),
-                // LDAP's `mail` takes ASCII only.
-                "email" => value.filter(|address| address.is_ascii()),
-                _ => value,
-            };
-            entry.with(ldap, value)
-        },
-    )
+    let entry = entry.with(STAMP, [random_id()]).with(FORMAT, [FORMAT_VERSION]);
+    stored_values(login, attributes).fold(entry, |entry, (ldap, value)| entry.with(ldap, value))
+}
+
+/// What an entry holds of these attributes, by LDAP name.
+fn stored_values(
+    login: &str,
+    attributes: &Attributes,
+) -> impl Iterator<Item = (&'static str, Option<String>)> {
+    STORED.iter().map(move |&(name, ldap)| {
+        let value =
+            first(attributes, name).map(|value| value.replace(char::is_control, " ").trim().to_owned());
+        let value = value.filter(|value| !value.is_empty());
+        let value = match name {
+            "common_name" => value.or_else(|| full_name(attributes)).or_else(|| Some(login.into())),
+            "surname" => value.or_else(|| Some(login.into())),
+            // LDAP's `mail` takes ASCII only.
+            "email" => value.filter(|address| address.is_ascii()),
+            _ => value,
+        };
+        (ldap, value)
+    })
 }
 
 /// What makes these attributes of `stored` equal to those of `wanted`.

@@ -143,7 +143,7 @@ impl Admin<'_> {
             group.split_once('/').filter(|(_, name)| check_group_name(name).is_ok()).ok_or_else(missing)?;
         let dn = self.centre_dn(&self.existing_centre(centre).await?);
         let entry = self.accounts.directory().get(&dn.child("cn", name)).await?;
-        entry.and_then(|entry| group_of(&dn.child("cn", entry.dn.name().1))).ok_or_else(missing)
+        entry.and_then(|entry| group_of(&dn.child("cn", &entry.dn.name().1))).ok_or_else(missing)
     }
 
     /// A Centre that can be a home, as the directory spells it.

@@ -13,7 +13,6 @@ use crate::trust::Meeting;
 use crate::web::Visit;
 
 /// Proof that every rule has passed. Only the broker can make one.
-#[allow(clippy::manual_non_exhaustive, reason = "the attribute does not bind within the crate")]
 pub struct Admission {
     pub request: LoginRequest,
     pub subject: String,
@@ -22,7 +21,7 @@ pub struct Admission {
     pub session_id: String,
     pub session_index: String,
     pub session_ends: Time,
-    _sealed: (),
+    circles: String,
 }
 
 impl Admission {
@@ -38,14 +37,6 @@ impl Admission {
         let participant =
             participant.ok_or_else(|| Refusal::unavailable("store", "the session lost a participant"))?;
         visit.remember_service(&request.service);
-        tracing::info!(
-            network = visit.network.name,
-            login = account.person.login,
-            provider = meeting.provider.id,
-            service = meeting.service.id,
-            circles = meeting.circles.join(","),
-            "admitted"
-        );
         Ok(Step::Admit(Box::new(Self {
             subject: subject.into(),
             released: Self::release(visit, meeting, account, &session.id)?,
@@ -54,8 +45,21 @@ impl Admission {
             session_index: participant.index.clone(),
             session_ends: session.ends,
             request,
-            _sealed: (),
+            circles: meeting.circles.join(","),
         })))
+    }
+
+    /// Once the answer is ready and all that it refers to is stored.
+    pub fn record(&self, visit: &Visit) {
+        tracing::info!(
+            network = visit.network.name,
+            login = self.sign_in.person.login,
+            provider = self.sign_in.provider,
+            service = self.request.service,
+            circles = self.circles,
+            "admitted"
+        );
+        visit.count_login("admitted");
     }
 
     /// Decides an earlier sign-in anew, for a token: circle, level and account as they are now.
@@ -110,9 +114,8 @@ pub(super) async fn vet(
         return Err(Refusal::new(Kind::Untrusted, "circle", detail).by(&meeting.service.id));
     }
     if let Some(member) = sign_in.registry_member(visit, &account).await?.filter(|_| meeting.in_registry) {
-        account
-            .attributes
-            .extend(Registry::new(&visit.gateway, Default::default(), visit.now)?.claims(&member).await?);
+        let registry = Registry::new(&visit.gateway, Default::default(), visit.now)?;
+        account.attributes.extend(Box::pin(registry.claims(&member)).await?);
     }
     let Some(centre) = &trust.service_settings(&meeting.service.id).centre else { return Ok(account) };
     let is_foreign = account.entry.first(CENTRE).is_some_and(|home| home != centre)
@@ -158,7 +161,8 @@ pub(super) async fn subject(
             else {
                 return Ok(None);
             };
-            visit.gateway.accounts.claim_address(&account.person, &request.service, address).await?;
+            Box::pin(visit.gateway.accounts.claim_address(&account.person, &request.service, address))
+                .await?;
             address.clone()
         }
     };
@@ -168,5 +172,5 @@ pub(super) async fn subject(
 /// A lasting identifier that tells nothing about the person: for one service, or for all.
 fn subject_for(visit: &Visit, person: &Person, service: Option<&str>) -> String {
     let derived = visit.gateway.master.derive(&["subject", service.unwrap_or_default(), &person.id]);
-    to_hex(derived.as_ref()).chars().take(40).collect()
+    to_hex(derived.as_ref().get(..20).unwrap_or_default())
 }

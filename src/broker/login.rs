@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Time;
+use crate::clock::{self, Time};
 use crate::config::LimitSettings;
 use crate::identity::{LoginRequest, Reply};
 use crate::journal::Trail;
 use crate::refusal::{Kind, Refusal, Result};
 use crate::secret::{random_id, same};
-use crate::store::Slot;
+use crate::store::{Counter, Order, Slot, Version};
 use crate::text::to_hex;
 use crate::trust::Provider;
 use crate::web::Visit;
@@ -25,8 +25,12 @@ pub struct Login {
     address: String,
     /// What it takes of the room for unfinished logins.
     weight: i64,
+    #[serde(with = "clock::compact")]
     requested: Time,
+    #[serde(with = "clock::compact")]
     expires: Time,
+    #[serde(skip)]
+    version: Version,
 }
 
 /// The provider that the person was sent to, and the secrets that tie its answer to this login.
@@ -35,6 +39,7 @@ pub struct Attempt {
     pub provider: String,
     pub nonce: String,
     pub verifier: String,
+    #[serde(with = "clock::compact")]
     pub started: Time,
 }
 
@@ -52,7 +57,7 @@ impl Login {
         provider: Option<&Provider>,
         rebuff: Option<Rebuff>,
     ) -> Result<Self> {
-        let size = serde_json::to_vec(&request).map_or(usize::MAX, |stored| stored.len());
+        let size = rmp_serde::to_vec(&request).map_or(usize::MAX, |stored| stored.len());
         if size > MAX_REQUEST {
             let detail = format_args!("the request's state and options exceed {MAX_REQUEST} bytes");
             return Err(Refusal::new(Kind::TooLarge, "size", detail).by(&request.service));
@@ -69,13 +74,21 @@ impl Login {
             weight: 1 + (size / USUAL_REQUEST) as i64,
             requested: visit.now,
             expires: visit.now + visit.gateway.config.sessions.login.0,
+            version: Version::default(),
         };
         login.leave_trail(visit);
         let slot = slot(visit, &login.id);
-        let (counts, _) =
-            tokio::try_join!(login.unfinished(visit, login.weight), slot.add(&login, login.expires))?;
-        if let Some(setting) = exceeded_limit(&visit.gateway.config.limits, counts) {
-            tokio::try_join!(login.unfinished(visit, -login.weight), slot.take())?;
+        let [all, own] = login.unfinished(visit, login.weight);
+        let totals = visit
+            .gateway
+            .store
+            .carry_out(vec![all, own, slot.put(&login, login.expires)?], visit.now)
+            .await?;
+        let [all, own] =
+            totals.try_into().map_err(|_| Refusal::unavailable("store", "a count is missing"))?;
+        if let Some(setting) = exceeded_limit(&visit.gateway.config.limits, (all, own)) {
+            visit.store_before_answering(login.unfinished(visit, -login.weight));
+            slot.take().await?;
             return Err(Refusal::new(
                 Kind::Throttled,
                 "unfinished-logins",
@@ -86,14 +99,14 @@ impl Login {
     }
 
     pub async fn resume(visit: &Visit, id: &str) -> Result<Self> {
-        let login = slot(visit, id).get().await?.ok_or_else(gone)?;
+        let (login, version) = slot(visit, id).get_versioned().await?.ok_or_else(gone)?;
         login.leave_trail(visit);
         if !visit.cookies_starting(BROWSER).any(|(_, mark)| same(mark, &login.browser)) {
             let detail = "expected the cookie of the browser that started this login; it is another browser, blocks cookies, or began under another host name than `url`";
             let partner = login.attempt.as_ref().map_or(&login.request.service, |attempt| &attempt.provider);
             return Err(Refusal::invalid("browser", detail).by(partner));
         }
-        Ok(login)
+        Ok(Self { version, ..login })
     }
 
     pub fn attempt(&self) -> Result<&Attempt> {
@@ -115,15 +128,12 @@ impl Login {
     }
 
     /// Ends the login, for exactly one caller. Gives the request and whether to remember the provider.
-    pub(super) async fn spend(self, visit: &Visit) -> Result<(LoginRequest, bool)> {
-        let slot = slot(visit, &self.id);
-        let (stored, _) = tokio::try_join!(slot.take(), self.unfinished(visit, -self.weight))?;
-        if stored.is_none() {
-            // Whoever took it has given its room back already.
-            self.unfinished(visit, self.weight).await?;
-        }
-        let stored = stored.filter(|stored| stored.attempt == self.attempt).ok_or_else(gone)?;
-        Ok((stored.request, stored.remember))
+    pub(super) async fn spend(mut self, visit: &Visit) -> Result<(LoginRequest, bool)> {
+        let (slot, attempt) = (slot(visit, &self.id), self.attempt.clone());
+        let version = std::mem::take(&mut self.version);
+        let stored = slot.take_from(self, version).await?.ok_or_else(gone)?;
+        visit.store_before_answering(stored.unfinished(visit, -stored.weight));
+        (stored.attempt == attempt).then_some((stored.request, stored.remember)).ok_or_else(gone)
     }
 
     fn leave_trail(&self, visit: &Visit) {
@@ -137,21 +147,18 @@ impl Login {
         });
     }
 
-    /// Gives the weight of all, and of this address's. Counts by the period in which logins expire, so
+    /// Changes the weight of all, and of this address's. Counts by the period in which logins expire, so
     /// abandoned ones drop out by themselves; and by a hash of the address, so the counters are few.
-    async fn unfinished(&self, visit: &Visit, step: i64) -> Result<(i64, i64)> {
+    fn unfinished(&self, visit: &Visit, step: i64) -> [Order; 2] {
         let (gateway, network) = (&visit.gateway, &visit.network.name);
         let lifetime = gateway.config.sessions.login.0;
         let period = (self.expires.timestamp() / lifetime.num_seconds().max(1)).to_string();
-        let bucket: String =
-            to_hex(gateway.master.derive(&["address", &self.address]).as_ref()).chars().take(4).collect();
-        let tally = async |whose| {
-            gateway
-                .store
-                .tally(&["unfinished", network, &period, whose], step, self.expires + lifetime, visit.now)
-                .await
-        };
-        tokio::try_join!(tally(""), tally(&bucket))
+        let bucket =
+            to_hex(gateway.master.derive(&["address", &self.address]).as_ref().get(..2).unwrap_or_default());
+        ["", &bucket].map(|whose| {
+            let counter = gateway.store.slot::<Counter>(&["unfinished", network, &period, whose], visit.now);
+            counter.tally(step, self.expires + lifetime)
+        })
     }
 }
 

@@ -85,7 +85,7 @@ impl Logout {
             Session::of_browser(visit).await?.is_some_and(|session| session_ids.contains(&session.id));
         let has_browser = initiator.has_browser()
             && (is_theirs || matches!(initiator.partner(), Some((Side::Provider, _))));
-        let (batch, mut leavers) = (visit.gateway.store.batch(), Vec::new());
+        let mut leavers = Vec::new();
         for id in session_ids {
             // Read first, since a removal that is sent twice comes back empty.
             let read = Session::find(visit, id).await?;
@@ -132,7 +132,7 @@ impl Logout {
         if !logout.leavers.is_empty() {
             slot(visit, &logout.id).add(&logout, logout.expires).await?;
         }
-        batch.commit().map(|()| Box::new(logout))
+        Ok(Box::new(logout))
     }
 
     pub async fn resume(visit: &Visit, id: &str) -> Result<Box<Self>> {

@@ -42,7 +42,7 @@ pub fn record(visit: &Visit, id: &str, keep: bool) {
     if let Some(domain) = &visit.network.settings.common_domain {
         cookie.set_domain(domain.clone());
     }
-    visit.send_cookie(&cookie);
+    visit.send_cookie(cookie.to_string());
 }
 
 /// How others know a provider: the local one is our own IdP to them.

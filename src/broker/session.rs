@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::{Account, MRN, Person};
-use crate::clock::Time;
+use crate::clock::{self, Time};
 use crate::identity::{Authentication, LoginRequest, MCP_PREFIX, SubjectKind, UpstreamSession};
 use crate::keys::Certificate;
 use crate::refusal::{Kind, Refusal, Result};
@@ -25,10 +25,13 @@ pub struct Session {
     /// By provider.
     pub upstreams: Vec<(String, UpstreamSession)>,
     /// The absolute limit.
+    #[serde(with = "clock::compact")]
     pub ends: Time,
     /// Of the cookie's secret, which changes at every authentication.
     secret_hash: String,
+    #[serde(with = "clock::compact")]
     last_used: Time,
+    #[serde(with = "clock::compact")]
     kept_until: Time,
     answered: Vec<String>,
 }
@@ -41,6 +44,7 @@ pub struct SignIn {
     pub person: Person,
     pub authentication: Authentication,
     /// When we accepted the provider's word.
+    #[serde(with = "clock::compact")]
     pub accepted: Time,
 }
 
@@ -91,6 +95,10 @@ impl Session {
 
     pub async fn find(visit: &Visit, id: &str) -> Result<Option<Self>> {
         slot(visit, id).get().await
+    }
+
+    pub async fn exists(visit: &Visit, id: &str) -> Result<bool> {
+        slot(visit, id).is_filled().await
     }
 
     /// The session that this index was given out for. Each service's index is different and opaque, so
@@ -169,17 +177,19 @@ impl Session {
             session.enrol(visit, arrival)
         };
         let renewed = match Self::of_browser(visit).await? {
-            Some(earlier) => slot(visit, &earlier.id).update(renew).await?,
+            Some(earlier) => Box::pin(slot(visit, &earlier.id).update(renew)).await?,
             None => None,
         };
+        let own = slot(visit, &renewed.as_ref().unwrap_or(&fresh).id);
         let session = match renewed {
-            Some(session) => session.index(visit, upstream.as_ref()).await.map(|()| session)?,
+            Some(session) => session,
             None => {
-                let (expires, slot) = (fresh.enrol(visit, arrival)?, slot(visit, &fresh.id));
-                tokio::try_join!(slot.add(&fresh, expires), fresh.index(visit, upstream.as_ref()))?;
+                let expires = fresh.enrol(visit, arrival)?;
+                visit.store_before_answering([own.put(&fresh, expires)?]);
                 fresh
             }
         };
+        session.index(visit, &own, upstream.as_ref());
         visit.set_cookie(COOKIE, &format!("{}.{secret}", session.id), None);
         Ok(session)
     }
@@ -271,7 +281,7 @@ impl Session {
     }
 
     /// Lets the person, and a logout from the provider, find this session without the browser.
-    async fn index(&self, visit: &Visit, upstream: Option<&UpstreamSession>) -> Result<()> {
+    fn index(&self, visit: &Visit, own: &Slot<'_, Self>, upstream: Option<&UpstreamSession>) {
         // Only OIDC can name a session without its subject.
         let handles = upstream.into_iter().flat_map(|upstream| {
             std::iter::once(&upstream.name.value)
@@ -281,10 +291,7 @@ impl Session {
             .map(|handle| upstream_slot(visit, &self.sign_in.provider, handle))
             .chain([person_slot(visit, &self.sign_in.person)]);
         let expires = self.kept_until.max(visit.now + visit.gateway.config.sessions.absolute.0);
-        let own = slot(visit, &self.id);
-        futures_util::future::try_join_all(slots.map(async |index| index.append(&own, expires).await))
-            .await
-            .map(drop)
+        visit.store_before_answering(slots.map(|index| index.append(own, expires)));
     }
 }
 
@@ -295,12 +302,16 @@ impl SignIn {
             return Ok(None);
         }
         let registry = Registry::new(&visit.gateway, Default::default(), visit.now)?;
-        match &self.authentication.certificate {
-            Some(pem) => {
-                registry.verify_certificate(&Certificate::from_pem(pem).unwrap_or_default()).await.map(Some)
+        let member = async {
+            match &self.authentication.certificate {
+                Some(pem) => registry
+                    .verify_certificate(&Certificate::from_pem(pem).unwrap_or_default())
+                    .await
+                    .map(Some),
+                None => registry.member_behind(account).await,
             }
-            None => registry.member_behind(account).await,
-        }
+        };
+        Box::pin(member).await
     }
 
     /// The trust rule for an earlier sign-in. The provider's id must still mean what it meant then.

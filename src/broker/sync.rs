@@ -27,8 +27,7 @@ pub(super) async fn account(
         || visit.trust().provider_settings(&provider.id).attribute_names.contains_key("username");
     let username =
         attributes.get("username").and_then(|names| names.first()).filter(|_| is_named).unwrap_or(&subject);
-    Registry::new(&visit.gateway, Default::default(), visit.now)?
-        .enrol(&owner.mrn, &mut account, username, &attributes)
-        .await?;
+    let registry = Registry::new(&visit.gateway, Default::default(), visit.now)?;
+    Box::pin(registry.enrol(&owner.mrn, &mut account, username, &attributes)).await?;
     Ok(account)
 }

@@ -23,7 +23,7 @@ fn slapd() {
         ["core", "cosine", "inetorgperson"].map(|name| format!("include /etc/ldap/schema/{name}.schema\n"));
     let settings = format!(
         "{}include {ours}\nmodulepath /usr/lib/ldap\nmoduleload back_mdb\npidfile {home}/pid\n\
-         database mdb\nsuffix dc=test\nrootdn cn=admin,dc=test\nrootpw secret\ndirectory {home}\n",
+         database monitor\ndatabase mdb\nsuffix dc=test\nrootdn cn=admin,dc=test\nrootpw secret\ndirectory {home}\n",
         standard.concat()
     );
     fs::write(folder.path().join("slapd.conf"), settings).unwrap();
@@ -33,7 +33,22 @@ fn slapd() {
     let section = format!(
         "[directory]\nurl='{url}'\nbase='dc=test'\nbind_dn='cn=admin,dc=test'\nbind_password='secret'"
     );
-    actix_web::rt::System::new().block_on(conforms(open(folder.path(), &section)));
+    actix_web::rt::System::new().block_on(async {
+        conforms(open(folder.path(), &section)).await;
+        connections_are_reused_but_not_for_ever(open(folder.path(), &section)).await;
+    });
+}
+
+async fn connections_are_reused_but_not_for_ever(directory: Directory) {
+    let Backend::Ldap(ldap) = &directory.backend else { panic!() };
+    let mut totals = Vec::new();
+    for _ in 0..ldap::MAX_USES * 3 {
+        let counter = "cn=Total,cn=Connections,cn=Monitor".parse().unwrap();
+        let entry = ldap.read(&counter, "(objectClass=*)", &["monitorCounter"]).await.unwrap().unwrap();
+        totals.push(entry.first("monitorCounter").unwrap().to_owned());
+    }
+    totals.dedup();
+    assert_eq!(totals.len(), 3);
 }
 
 fn open(folder: &Path, section: &str) -> Directory {

@@ -3,23 +3,24 @@
 use std::collections::HashSet;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Mutex;
 
 use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
 
 use super::entry::comparable;
 use super::{Change, Dn, Entry, Filter, fault};
 use crate::refusal::{Outcome, Result};
-use crate::sqlite::{Database, Survives};
+use crate::sqlite::locked;
 
 /// Reads have their own connection, so that they never wait for a write to reach the disk.
 pub struct Embedded {
-    reader: Database,
-    writer: Database,
+    reader: Mutex<Connection>,
+    writer: Mutex<Connection>,
 }
 
 impl Embedded {
     pub fn open(path: &Path, units: &[Entry]) -> Result<Self, String> {
-        let open = || Database::open(path, &MIGRATIONS, Survives::PowerLoss);
+        let open = || crate::sqlite::open(path, &MIGRATIONS).map(Mutex::new);
         let directory = Self { writer: open()?, reader: open()? };
         let add_units =
             |connection: &Connection| units.iter().try_for_each(|unit| insert(connection, unit).map(drop));
@@ -28,11 +29,11 @@ impl Embedded {
     }
 
     pub fn get(&self, dn: &Dn) -> Result<Option<Entry>> {
-        fetch(&self.reader.lock(), dn).map_err(fault)
+        fetch(&locked(&self.reader), dn).map_err(fault)
     }
 
     pub fn search(&self, base: &Dn, filter: &Filter, positions: Range<usize>) -> Result<Vec<Entry>> {
-        search(&self.reader.lock(), base, filter, positions).map_err(fault)
+        search(&locked(&self.reader), base, filter, positions).map_err(fault)
     }
 
     /// Counts those that did not exist.
@@ -49,7 +50,7 @@ impl Embedded {
     /// Each entry below `base`, parents first, from one state of the directory.
     pub fn for_each(&self, base: &Dn, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
         let mut walk = || -> Outcome<()> {
-            let connection = self.reader.lock();
+            let connection = locked(&self.reader);
             let mut statement = connection
                 .prepare("SELECT dn, attributes FROM entry WHERE key >= ?1 AND key < ?2 ORDER BY key")?;
             let mut rows = statement.query([base.key(), after(&base.key())])?;
@@ -84,7 +85,7 @@ impl Embedded {
     }
 
     fn write<T>(&self, work: impl FnOnce(&Connection) -> Outcome<T>) -> Result<T> {
-        let mut connection = self.writer.lock();
+        let mut connection = locked(&self.writer);
         let transaction =
             connection.transaction_with_behavior(TransactionBehavior::Immediate).map_err(fault)?;
         let value = work(&transaction).map_err(fault)?;

@@ -1,6 +1,6 @@
 //! The directory on an LDAP server, through a pool of bound connections.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -8,8 +8,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use ldap3::adapters::{Adapter, EntriesOnly, PagedResults};
+use ldap3::asn1::StructureTag;
 use ldap3::exop::PasswordModify;
-use ldap3::{LdapConnAsync, LdapConnSettings, LdapError, LdapResult, Mod, Scope, SearchEntry};
+use ldap3::{LdapConnAsync, LdapConnSettings, LdapError, LdapResult, Mod, Scope};
 use tokio::sync::Semaphore;
 
 use super::{Change, Dn, Entry, fault, units};
@@ -33,6 +34,7 @@ struct Pooled {
     position: usize,
     /// The one that drives it, and so uses it most cheaply.
     thread: std::thread::ThreadId,
+    uses: u32,
 }
 
 impl Ldap {
@@ -57,9 +59,18 @@ impl Ldap {
 
     pub async fn read(&self, dn: &Dn, filter: &str, wanted: &[&str]) -> Result<Option<Entry>> {
         let dn = dn.to_string();
-        let found = self.run(async |ldap| ldap.search(&dn, Scope::Base, filter, wanted).await).await?;
-        self.succeeded(&found.1, &[NO_SUCH_OBJECT])?;
-        found.0.into_iter().find(|entry| !entry.is_ref()).map(read).transpose()
+        // Without the adapter that `search` would add, which costs more than this loop.
+        let search = async |ldap: &mut ldap3::Ldap| {
+            let (mut stream, mut found) =
+                (ldap.streaming_search(&dn, Scope::Base, filter, wanted).await?, None);
+            while let Some(item) = stream.next().await? {
+                found = found.or(Some(item).filter(|item| item.0.id == SEARCH_RESULT_ENTRY));
+            }
+            Ok((found, stream.res.take().ok_or(LdapError::EndOfStream)?))
+        };
+        let (found, result) = self.run(search).await?;
+        self.succeeded(&result, &[NO_SUCH_OBJECT])?;
+        found.map(read).transpose()
     }
 
     pub async fn search(
@@ -151,7 +162,8 @@ impl Ldap {
         if let Some(mut pooled) = self.take_idle() {
             match operation(&mut pooled.ldap).await {
                 Ok(value) => {
-                    self.idle().push(pooled);
+                    pooled.uses += 1;
+                    self.idle().extend(Some(pooled).filter(|pooled| pooled.uses < MAX_USES));
                     return Ok(value);
                 }
                 Err(error) => {
@@ -163,9 +175,9 @@ impl Ldap {
                 }
             }
         }
-        let (mut ldap, position) = self.connect_as_gateway().await?;
+        let (mut ldap, position) = Box::pin(self.connect_as_gateway()).await?;
         let value = operation(&mut ldap).await.map_err(|error| self.fault(error))?;
-        self.idle().push(Pooled { ldap, position, thread: std::thread::current().id() });
+        self.idle().push(Pooled { ldap, position, thread: std::thread::current().id(), uses: 1 });
         Ok(value)
     }
 
@@ -310,15 +322,33 @@ async fn add(ldap: &mut ldap3::Ldap, entry: &Entry) -> Result<LdapResult, LdapEr
 }
 
 fn read(raw: ldap3::ResultEntry) -> Result<Entry> {
-    let mut entry = SearchEntry::construct(raw);
-    // objectGUID is binary, but lands among the texts whenever its bytes happen to be UTF-8.
-    let as_text =
-        entry.attrs.remove("objectGUID").map(|values| values.into_iter().map(String::into_bytes).collect());
-    let guid: Vec<Vec<u8>> = as_text.or_else(|| entry.bin_attrs.remove("objectGUID")).unwrap_or_default();
-    entry.attrs.insert("objectGUID".into(), guid.iter().map(|bytes| crate::text::to_hex(bytes)).collect());
-    let attributes = entry.attrs.into_iter().filter(|(_, values)| !values.is_empty());
-    let attributes = attributes.map(|(name, values)| (name.to_ascii_lowercase(), values)).collect();
-    Ok(Entry { dn: entry.dn.parse().map_err(fault)?, attributes })
+    let (dn, attributes) = entry_parts(raw.0).ok_or_else(|| fault("the server sent a malformed entry"))?;
+    Ok(Entry { dn: dn.parse().map_err(fault)?, attributes })
+}
+
+/// RFC 4511 4.5.2. The library's own reader panics on what it does not expect.
+fn entry_parts(entry: StructureTag) -> Option<(String, BTreeMap<String, Vec<String>>)> {
+    let named_list = |pair: StructureTag| {
+        let mut parts = pair.expect_constructed()?.into_iter();
+        Some((
+            String::from_utf8(parts.next()?.expect_primitive()?).ok()?,
+            parts.next()?.expect_constructed()?,
+        ))
+    };
+    let (dn, listed) = named_list(entry.match_id(SEARCH_RESULT_ENTRY)?)?;
+    let mut attributes = BTreeMap::new();
+    for attribute in listed {
+        let (mut name, values) = named_list(attribute)?;
+        name.make_ascii_lowercase();
+        // Of the binary attributes only this is kept.
+        let text = |value: StructureTag| match name == "objectguid" {
+            true => Some(crate::text::to_hex(&value.expect_primitive()?)),
+            false => String::from_utf8(value.expect_primitive()?).ok(),
+        };
+        let values: Option<Vec<_>> = values.into_iter().map(text).collect();
+        attributes.extend(values.filter(|values| !values.is_empty()).map(|values| (name, values)));
+    }
+    Some((dn, attributes))
 }
 
 fn base_entry(base: &Dn) -> Option<Entry> {
@@ -334,7 +364,10 @@ fn base_entry(base: &Dn) -> Option<Entry> {
 pub const WHOLE: [&str; 2] = ["*", "entryUUID"];
 pub const NO_ATTRIBUTES: [&str; 1] = ["1.1"];
 const POOL_SIZE: usize = 16;
+/// ldap3 0.12 keeps the id of every finished search for as long as its connection lives.
+pub(super) const MAX_USES: u32 = if cfg!(test) { 50 } else { 10_000 };
 const PAGE: usize = 1000;
+const SEARCH_RESULT_ENTRY: u64 = 4;
 const NO_SUCH_OBJECT: u32 = 32;
 const NO_SUCH_VALUE: u32 = 16;
 const VALUE_EXISTS: u32 = 20;

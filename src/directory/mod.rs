@@ -21,6 +21,7 @@ pub use self::records::Record;
 use crate::config::Config;
 pub use crate::dn::Dn;
 use crate::refusal::{Refusal, Result};
+use crate::sqlite::in_background;
 
 /// The units that fedgate keeps under the base.
 pub const UNITS: [&str; 4] = ["people", "groups", "addresses", "records"];
@@ -66,7 +67,7 @@ impl Directory {
     pub async fn get(&self, dn: &Dn) -> Result<Option<Entry>> {
         match &self.backend {
             Backend::Embedded(embedded) => embedded.get(dn),
-            Backend::Ldap(ldap) => ldap.read(dn, "(objectClass=*)", &ldap::WHOLE).await,
+            Backend::Ldap(ldap) => Box::pin(ldap.read(dn, "(objectClass=*)", &ldap::WHOLE)).await,
         }
     }
 
@@ -222,15 +223,6 @@ fn units(base: &Dn) -> Vec<Entry> {
         .map(|name| base.child("ou", name))
         .chain([base.child("ou", "groups").child("ou", GLOBAL)]);
     names.map(|dn| Entry::new(dn, &["organizationalUnit"])).collect()
-}
-
-/// Writes wait for the disk, which must not hold up other logins.
-async fn in_background<T: Send + 'static>(
-    embedded: &Arc<Embedded>,
-    work: impl FnOnce(&Embedded) -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let embedded = Arc::clone(embedded);
-    tokio::task::spawn_blocking(move || work(&embedded)).await.map_err(fault)?
 }
 
 fn fault(cause: impl std::fmt::Display) -> Refusal {

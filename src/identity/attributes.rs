@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde::Deserialize;
 
 use super::Attributes;
+use crate::text::drop_repeats;
 
 /// What a service gets unless its circle or its own settings say otherwise.
 pub const DEFAULT_RELEASE: [&str; 6] =
@@ -102,8 +103,7 @@ impl AttributeTable {
             }
         }
         ours.retain(|_, values| {
-            let mut seen = std::collections::HashSet::new();
-            values.retain(|value| seen.insert(value.clone()));
+            drop_repeats(values);
             !values.is_empty()
         });
         ours

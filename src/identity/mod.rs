@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::assurance::{Comparison, Demand, Levels, MFA_CONTEXT, PASSWORD_CONTEXT, UNSPECIFIED_CONTEXT};
 pub use self::attributes::{AttributeSettings, AttributeTable, DEFAULT_RELEASE, Definition};
-use crate::clock::Time;
+use crate::clock::{self, Time};
 
 /// Starts the names of the attributes that the registry adds. The rest of such a name is its claim.
 pub const MCP_PREFIX: &str = "mcp:";
@@ -122,9 +122,11 @@ pub struct Authentication {
     /// The client's chain in PEM, which is checked again at each use.
     pub certificate: Option<String>,
     /// Absent where the provider did not say.
+    #[serde(with = "clock::compact::optional")]
     pub at: Option<Time>,
     pub context: Option<String>,
     /// The provider's limit on our session.
+    #[serde(with = "clock::compact::optional")]
     pub ends: Option<Time>,
     pub upstream: Option<UpstreamSession>,
 }

@@ -22,7 +22,7 @@ pub(super) fn items(
         .flatten()
     {
         has_schema |= is_schema(&entry);
-        if entry.dn.name() == ("ou", "records") {
+        if entry.dn.name() == ("ou", "records".into()) {
             own_base = Some(entry.dn.parent());
         }
         let Some(group) = group_of(&entry.dn) else { continue };

@@ -2,8 +2,9 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
+use aws_lc_rs::signature::{ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256};
 use x509_parser::prelude::{FromDer, X509Certificate};
 use x509_parser::public_key::PublicKey;
 
@@ -19,6 +20,7 @@ pub struct Certificate {
     pub rsa_bits: Option<usize>,
     /// Made on first use: most keys of a large federation are never needed.
     key: OnceLock<Option<Box<bergshamra::Key>>>,
+    rsa_sha256_key: OnceLock<Option<Arc<ParsedPublicKey>>>,
 }
 
 impl Certificate {
@@ -32,7 +34,13 @@ impl Certificate {
             _ => None,
         };
         let not_after = clock::from_unix(parsed.validity().not_after.timestamp()).unwrap_or_default();
-        Ok(Self { der: der.into(), not_after, rsa_bits, key: OnceLock::new() })
+        Ok(Self {
+            der: der.into(),
+            not_after,
+            rsa_bits,
+            key: OnceLock::new(),
+            rsa_sha256_key: OnceLock::new(),
+        })
     }
 
     pub fn from_base64(encoded: &str) -> Result<Self, String> {
@@ -71,6 +79,12 @@ impl Certificate {
     pub fn verification_key(&self) -> Option<&bergshamra::Key> {
         let load = || bergshamra::keys::loader::load_spki_der(self.public_key_info()?).ok().map(Box::new);
         self.key.get_or_init(load).as_deref()
+    }
+
+    /// Kept parsed, where [`Self::verification_key`] is parsed again at each use.
+    pub fn rsa_sha256_key(&self) -> Option<Arc<ParsedPublicKey>> {
+        let parse = || ParsedPublicKey::new(&RSA_PKCS1_2048_8192_SHA256, self.public_key_info()?).ok();
+        self.rsa_sha256_key.get_or_init(|| parse().map(Arc::new)).clone()
     }
 
     /// Why this key cannot be used, if it is too short.

@@ -32,29 +32,69 @@ impl MasterKey {
     /// A value that depends on every part and cannot be computed without the key. The first part
     /// names the purpose.
     pub fn derive(&self, parts: &[&str]) -> hmac::Tag {
-        hmac::sign(&self.0, &framed(parts))
+        self.derive_within(&[], parts)
+    }
+
+    /// [`Self::derive`] of both lists joined.
+    pub fn derive_within(&self, purpose: &[&str], parts: &[&str]) -> hmac::Tag {
+        hmac::sign(&self.0, &framed(purpose.iter().chain(parts)))
     }
 
     /// Encrypts a value so that it opens only in the same context.
     pub fn seal(&self, context: &[&str], value: &impl Serialize) -> Result<Vec<u8>> {
-        let fault = || Refusal::unavailable("keys", "a value could not be sealed");
-        let mut body = serde_json::to_vec(value).map_err(|_| fault())?;
-        let salt = random_bytes::<SALT>();
-        let key = self.single_use_key(context, &salt).ok_or_else(fault)?;
-        key.seal_in_place_append_tag(zero_nonce(), aead::Aad::empty(), &mut body).map_err(|_| fault())?;
-        Ok([[SEAL_VERSION].as_slice(), &salt, &body].concat())
+        self.encrypt(context, JSON, |plain| serde_json::to_writer(plain, value).is_ok())
+    }
+
+    /// Smaller and quicker, as it names no fields. So the type's fields must keep their order, and
+    /// a new one goes last, with a default.
+    pub fn seal_compact(&self, context: &[&str], value: &impl Serialize) -> Result<Vec<u8>> {
+        self.encrypt(context, MESSAGE_PACK, |plain| rmp_serde::encode::write(plain, value).is_ok())
     }
 
     pub fn unseal<T: DeserializeOwned>(&self, context: &[&str], sealed: &[u8]) -> Option<T> {
-        let (salt, body) = sealed.strip_prefix(&[SEAL_VERSION])?.split_at_checked(SALT)?;
-        let mut body = body.to_vec();
-        let key = self.single_use_key(context, salt)?;
-        serde_json::from_slice(key.open_in_place(zero_nonce(), aead::Aad::empty(), &mut body).ok()?).ok()
+        let plain = self.decrypt(context, sealed)?;
+        match sealed.first() {
+            Some(&MESSAGE_PACK) => rmp_serde::from_slice(&plain).ok(),
+            _ => serde_json::from_slice(&plain).ok(),
+        }
+    }
+
+    pub fn decrypt(&self, context: &[&str], sealed: &[u8]) -> Option<Vec<u8>> {
+        let (&version, rest) = sealed.split_first()?;
+        let (salt, body) = rest.split_at_checked(SALT)?;
+        let (key, mut body) = (self.single_use_key(version, context, salt)?, body.to_vec());
+        let length = key.open_in_place(zero_nonce(), aead::Aad::empty(), &mut body).ok()?.len();
+        body.truncate(length);
+        Some(body)
+    }
+
+    fn encrypt(
+        &self,
+        context: &[&str],
+        version: u8,
+        write: impl FnOnce(&mut Vec<u8>) -> bool,
+    ) -> Result<Vec<u8>> {
+        let (salt, mut sealed) = (random_bytes::<SALT>(), Vec::with_capacity(USUAL_SIZE));
+        sealed.push(version);
+        sealed.extend(salt);
+        let encrypt = || {
+            let key = self.single_use_key(version, context, &salt).filter(|_| write(&mut sealed))?;
+            let tag =
+                key.seal_in_place_separate_tag(zero_nonce(), aead::Aad::empty(), sealed.get_mut(1 + SALT..)?);
+            sealed.extend(tag.ok()?.as_ref());
+            Some(sealed)
+        };
+        encrypt().ok_or_else(|| Refusal::unavailable("keys", "a value could not be sealed"))
     }
 
     /// A key for each message lifts GCM's limit of 2^32 random nonces, which a busy gateway would reach.
-    fn single_use_key(&self, context: &[&str], salt: &[u8]) -> Option<aead::LessSafeKey> {
-        let key = self.derive(&[["seal", &to_base64url(salt)].as_slice(), context].concat());
+    fn single_use_key(&self, version: u8, context: &[&str], salt: &[u8]) -> Option<aead::LessSafeKey> {
+        let purpose = match version {
+            JSON => "seal",
+            MESSAGE_PACK => "seal-2",
+            _ => return None,
+        };
+        let key = self.derive_within(&[purpose, &to_base64url(salt)], context);
         aead::UnboundKey::new(&aead::AES_256_GCM, key.as_ref()).ok().map(aead::LessSafeKey::new)
     }
 }
@@ -64,8 +104,11 @@ fn zero_nonce() -> aead::Nonce {
 }
 
 const FORMAT: &str = "fedgate-master-key-v1:";
-const SEAL_VERSION: u8 = 1;
+/// The first byte of a sealed value.
+const JSON: u8 = 1;
+const MESSAGE_PACK: u8 = 2;
 const SALT: usize = 16;
+const USUAL_SIZE: usize = 1024;
 
 #[cfg(test)]
 mod tests {
@@ -79,12 +122,16 @@ mod tests {
             (MasterKey::open(folder.path()).unwrap(), MasterKey::open(folder.path()).unwrap());
         for_seeds(|rng| {
             let text = awkward_text(rng);
-            let mut sealed = key.seal(&["a", "b"], &text).unwrap();
+            let seal = if rng.bool() { MasterKey::seal } else { MasterKey::seal_compact };
+            let mut sealed = seal(&key, &["a", "b"], &text).unwrap();
             assert_eq!(reopened.unseal(&["a", "b"], &sealed), Some(text));
             assert_eq!(key.unseal::<String>(&["ab"], &sealed), None);
             let position = rng.usize(..sealed.len());
             sealed[position] ^= 1 << rng.u8(..8);
             assert_eq!(key.unseal::<String>(&["a", "b"], &sealed), None);
         });
+        let mut relabelled = key.seal(&[], &7).unwrap();
+        relabelled[0] = MESSAGE_PACK;
+        assert_eq!(key.unseal::<u8>(&[], &relabelled), None);
     }
 }

@@ -33,7 +33,7 @@ pub async fn throttled<T>(
         MAX_CODES,
         TimeDelta::days(30),
     )));
-    let (batch, mut counted, mut exceeded) = (store.batch(), Vec::new(), None);
+    let (mut counted, mut exceeded) = (Vec::new(), None);
     for (kind, name, limit, window) in counters {
         // Not by network: the networks share their accounts.
         let slot = store.slot::<Counter>(&["failures", &format!("{secret:?}"), kind, name], visit.now);
@@ -48,7 +48,6 @@ pub async fn throttled<T>(
             break;
         }
     }
-    batch.commit()?;
     let outcome = match exceeded {
         Some(refusal) => Err(refusal),
         None => guess.await,

@@ -39,9 +39,9 @@ pub async fn authorize(visit: &Visit) -> Result<Step> {
     }
 }
 
-pub async fn admit(visit: &Visit, admission: &Admission, reply: &OidcReply) -> Result<HttpResponse> {
+pub fn admit(visit: &Visit, admission: &Admission, reply: &OidcReply) -> Result<HttpResponse> {
     let redirect = RegisteredRedirect::check(&Client::find(visit, &admission.request.service)?, reply)?;
-    redirect.answer(visit, &[("code", &Grant::issue_code(visit, admission, reply).await?)])
+    redirect.answer(visit, &[("code", &Grant::issue_code(visit, admission, reply)?)])
 }
 
 pub fn decline(
@@ -237,17 +237,14 @@ fn read_challenge(client: &Client, params: &Params) -> Checked<Option<String>> {
 /// Scopes that we do not know are dropped (OIDC Core 3.1.2.1).
 fn read_scopes(visit: &Visit, client: &Client, params: &Params) -> Checked<Vec<String>> {
     let (trust, mut scopes) = (visit.trust(), params.words("scope"));
-    let mut seen = std::collections::HashSet::new();
-    scopes.retain(|scope| {
-        let known = match scope.as_str() {
-            "offline_access" => client.may_use(GrantType::RefreshToken),
-            _ => {
-                client.scopes.contains(scope)
-                    || trust.attributes().iter().any(|(_, definition)| definition.scope == *scope)
-            }
-        };
-        known && seen.insert(scope.clone())
+    scopes.retain(|scope| match scope.as_str() {
+        "offline_access" => client.may_use(GrantType::RefreshToken),
+        _ => {
+            client.scopes.contains(scope)
+                || trust.attributes().iter().any(|(_, definition)| definition.scope == *scope)
+        }
     });
+    crate::text::drop_repeats(&mut scopes);
     match scopes.iter().any(|scope| scope == "openid") {
         true => Ok(scopes),
         false => Err(("invalid_scope", Refusal::invalid("scope", "`scope` lacks openid"))),
@@ -256,7 +253,7 @@ fn read_scopes(visit: &Visit, client: &Client, params: &Params) -> Checked<Vec<S
 
 /// The `value` or `values` asked of one ID token claim (OIDC Core 5.5.1).
 fn requested_values(claims: &Value, name: &str) -> Vec<String> {
-    let asked = |key| claims.pointer(&format!("/id_token/{name}/{key}"));
+    let asked = |key| claims.get("id_token")?.get(name)?.get(key);
     let values = asked("values").and_then(Value::as_array).into_iter().flatten().chain(asked("value"));
     values.filter_map(Value::as_str).map(Into::into).collect()
 }

@@ -27,8 +27,10 @@ pub fn from_attributes(
     };
     let mut claims: Map<String, Value> = released.iter().filter_map(claim).collect();
     // The registry's claims come whatever the scope, as MIR's clients expect.
-    for (claim, values) in
-        released.iter().filter_map(|(name, values)| Some((name.strip_prefix(MCP_PREFIX)?, values)))
+    for (claim, values) in released
+        .iter()
+        .filter_map(|(name, values)| Some((name.strip_prefix(MCP_PREFIX)?, values)))
+        .filter(|(claim, _)| !PROTOCOL_CLAIMS.contains(claim))
     {
         let is_list = ["permissions", "roles", "acting_on_behalf_of"].contains(&claim);
         claims.insert(

@@ -1,12 +1,14 @@
 //! One authorization, as one record. Its code and tokens are sealed references to that record, so the
 //! store holds no bearer secret, and removing the record revokes them all.
 
+use std::rc::Rc;
+
 use chrono::TimeDelta;
 use serde::{Deserialize, Serialize};
 
 use super::{Client, jwt};
 use crate::broker::{Admission, Session, SignIn};
-use crate::clock::Time;
+use crate::clock::{self, Time};
 use crate::identity::{Attributes, OidcReply};
 use crate::refusal::{Refusal, Result};
 use crate::secret::random_id;
@@ -20,10 +22,11 @@ pub struct Grant {
     pub client: String,
     pub scopes: Vec<String>,
     /// Absent for client credentials.
-    pub user: Option<User>,
+    pub user: Option<Rc<User>>,
     /// 0 while the code is unused; then the number of the one refresh token that works.
     turn: u32,
     /// When refreshing ends. The record stays for as long as the last access token after that.
+    #[serde(with = "clock::compact")]
     pub refresh_until: Time,
     #[serde(skip)]
     version: Version,
@@ -59,7 +62,7 @@ pub enum Use {
 }
 
 impl Grant {
-    pub async fn issue_code(visit: &Visit, admission: &Admission, reply: &OidcReply) -> Result<String> {
+    pub fn issue_code(visit: &Visit, admission: &Admission, reply: &OidcReply) -> Result<String> {
         let user = User {
             subject: admission.subject.clone(),
             sign_in: admission.sign_in.clone(),
@@ -75,12 +78,12 @@ impl Grant {
             id: random_id(),
             client: admission.request.service.clone(),
             scopes: reply.scopes.clone(),
-            user: Some(user),
+            user: Some(user.into()),
             turn: 0,
             version: Version::default(),
             refresh_until,
         };
-        slot(visit, &grant.id).add(&grant, visit.now + CODE_LIFETIME).await?;
+        visit.store_before_answering([slot(visit, &grant.id).put(&grant, visit.now + CODE_LIFETIME)?]);
         grant.ticket(visit, Use::Code, visit.now + CODE_LIFETIME, None)
     }
 
@@ -177,13 +180,26 @@ impl Grant {
 
 impl User {
     /// Checks session, circle, level and account as they are now. Gives what `service` may know.
-    pub async fn recheck(&self, visit: &Visit, service: &str) -> Result<(Session, Attributes)> {
+    pub async fn recheck(&self, visit: &Visit, service: &str) -> Result<Attributes> {
+        let (has_session, released) = tokio::join!(
+            Session::exists(visit, &self.session_id),
+            Admission::renew(visit, &self.sign_in, &self.session_id, service)
+        );
+        if has_session? { released } else { Err(signed_out()) }
+    }
+
+    /// [`Self::recheck`], for those who go on to the session's limits.
+    pub async fn recheck_with_session(&self, visit: &Visit, service: &str) -> Result<(Session, Attributes)> {
         let (session, released) = tokio::join!(
             Session::find(visit, &self.session_id),
             Admission::renew(visit, &self.sign_in, &self.session_id, service)
         );
-        Ok((session?.ok_or_else(|| Refusal::invalid("session", "the person has signed out"))?, released?))
+        Ok((session?.ok_or_else(signed_out)?, released?))
     }
+}
+
+fn signed_out() -> Refusal {
+    Refusal::invalid("session", "the person has signed out")
 }
 
 impl Use {

@@ -5,7 +5,7 @@ use openidconnect::core::{
     CoreJsonCurveType, CoreJsonWebKey, CoreJsonWebKeySet, CoreJwsSigningAlgorithm as Algorithm,
 };
 use openidconnect::{JsonWebKey, JsonWebKeyId};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use crate::clock::{self, Time};
@@ -28,20 +28,29 @@ pub const ACCEPTED: [Algorithm; 9] = [
     Algorithm::EdDsa,
 ];
 
-pub fn sign(visit: &Visit, algorithm: TokenAlgorithm, kind: &str, claims: &Value) -> Result<String> {
+pub fn sign(
+    visit: &Visit,
+    algorithm: TokenAlgorithm,
+    kind: &'static str,
+    claims: &impl Serialize,
+) -> Result<String> {
     let ring = visit.network.keys.load();
     let keys = ring.active(visit.now);
     let (name, key_id) = match algorithm {
         TokenAlgorithm::RS256 => ("RS256", &keys.signing.id),
         TokenAlgorithm::ES256 => ("ES256", &keys.ec.id),
     };
-    let header = json!({ "alg": name, "kid": key_id, "typ": kind });
-    let signed = format!("{}.{}", to_base64url(header.to_string()), to_base64url(claims.to_string()));
+    // A key's id is in base64url, so nothing here needs escaping.
+    let mut signed =
+        to_base64url([r#"{"alg":""#, name, r#"","kid":""#, key_id, r#"","typ":""#, kind, r#""}"#].concat());
+    let mut payload = Vec::with_capacity(1024);
+    serde_json::to_writer(&mut payload, claims).map_err(|error| Refusal::unavailable("keys", error))?;
+    signed.extend([".", &to_base64url(payload)]);
     let signature = match algorithm {
         TokenAlgorithm::RS256 => keys.signing.sign(signed.as_bytes()),
         TokenAlgorithm::ES256 => keys.ec.sign(signed.as_bytes()),
     };
-    Ok(format!("{signed}.{}", to_base64url(signature?)))
+    Ok([&signed, ".", &to_base64url(signature?)].concat())
 }
 
 /// This network's published keys.

@@ -33,7 +33,7 @@ pub async fn bearer(visit: &Visit) -> Result<Bearer> {
         person(visit, &grant, &ticket, &client.id).await?;
         let scopes =
             scopes(&grant, &ticket).iter().filter(|scope| client.scopes.contains(scope)).cloned().collect();
-        Ok(Bearer { client: grant.client, scopes, sign_in: grant.user.map(|user| user.sign_in) })
+        Ok(Bearer { client: grant.client, scopes, sign_in: grant.user.map(|user| user.sign_in.clone()) })
     };
     check.await.map_err(|cause: Refusal| {
         if cause.kind == Kind::Unavailable { cause } else { Refusal { kind: Kind::Unauthenticated, ..cause } }
@@ -59,7 +59,7 @@ pub async fn userinfo(visit: &Visit) -> Outcome<HttpResponse> {
     let claims = person(visit, &grant, &ticket, &grant.client)
         .await
         .map_err(|cause| invalid_token(cause).by(&grant.client))?;
-    Ok(web::json(StatusCode::OK, &claims.into()))
+    Ok(web::json(StatusCode::OK, &claims))
 }
 
 pub async fn introspect(visit: &Visit) -> Outcome<HttpResponse> {
@@ -126,7 +126,7 @@ async fn describe(visit: &Visit, caller: &Client, token: &str) -> Result<Map<Str
     if purpose == Use::Refresh {
         let lapsed = match &grant.user {
             Some(user) if !grant.is_offline() => {
-                !user.recheck(visit, &owner.id).await?.0.is_open_for(visit, &user.sign_in.person)
+                !user.recheck_with_session(visit, &owner.id).await?.0.is_open_for(visit, &user.sign_in.person)
             }
             _ => false,
         };
@@ -153,7 +153,7 @@ async fn person(visit: &Visit, grant: &Grant, ticket: &Ticket, service: &str) ->
     let Some(user) = &grant.user else {
         return Ok(Map::from_iter([("sub".into(), grant.client.clone().into())]));
     };
-    let (_, released) = user.recheck(visit, service).await?;
+    let released = user.recheck(visit, service).await?;
     let mut claims = claims::from_attributes(
         &visit.trust(),
         service,

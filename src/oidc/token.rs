@@ -1,7 +1,10 @@
 //! The token endpoint.
 
+use std::rc::Rc;
+
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
+use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use super::error::{ApiError, Outcome};
@@ -12,6 +15,56 @@ use crate::refusal::{Refusal, Result, require_equal};
 use crate::secret::{hashed, same, sha256, to_base64url};
 use crate::trust::GrantType;
 use crate::web::{self, Params, Visit};
+
+/// RFC 6749 5.1.
+#[derive(Serialize)]
+struct Tokens {
+    access_token: String,
+    token_type: &'static str,
+    expires_in: i64,
+    scope: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    id_token: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    refresh_token: Option<String>,
+    #[serde(flatten)]
+    keycloak: Option<KeycloakFields>,
+}
+
+#[derive(Serialize)]
+struct KeycloakFields {
+    refresh_expires_in: i64,
+    #[serde(rename = "not-before-policy")]
+    not_before_policy: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    session_state: Option<String>,
+}
+
+#[derive(Serialize)]
+struct CommonClaims<'a> {
+    iss: &'a str,
+    sub: &'a str,
+    iat: i64,
+    exp: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    auth_time: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    acr: Option<&'a str>,
+    /// None of them has the name of a protocol claim.
+    #[serde(flatten)]
+    attributes: Option<&'a Map<String, Value>>,
+}
+
+#[derive(Serialize)]
+struct IdClaims<'a> {
+    #[serde(flatten)]
+    common: CommonClaims<'a>,
+    aud: &'a str,
+    sid: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    nonce: Option<&'a str>,
+    at_hash: String,
+}
 
 pub async fn token(visit: &Visit) -> Outcome<HttpResponse> {
     let params = visit.params()?;
@@ -40,22 +93,23 @@ pub async fn token(visit: &Visit) -> Outcome<HttpResponse> {
             GrantType::AuthorizationCode => {
                 redeem(visit, &client, &params, params.require("code")?).await.map_err(invalid_grant)
             }
-            GrantType::RefreshToken => refresh(visit, &client, &params).await,
-            GrantType::ClientCredentials => for_client(visit, &client, &params).await,
+            GrantType::RefreshToken => Box::pin(refresh(visit, &client, &params)).await,
+            GrantType::ClientCredentials => Box::pin(for_client(visit, &client, &params)).await,
         }
     };
     Ok(web::json(StatusCode::OK, &issued.await.map_err(|error| error.by(&client.id))?))
 }
 
-async fn redeem(visit: &Visit, client: &Client, params: &Params, code: &str) -> Result<Value> {
+async fn redeem(visit: &Visit, client: &Client, params: &Params, code: &str) -> Result<Tokens> {
     let (grant, ticket) = open_own(visit, client, Use::Code, code).await?;
-    // Spent first, so that a wrong verifier gets one try.
-    let grant = grant.spend(visit, client, &ticket).await?;
-    let user = user_of(&grant)?;
+    let user = Rc::clone(user_of(&grant)?);
+    // In one round trip. Spent whatever else fails, so that a wrong verifier gets one try.
+    let (grant, released) =
+        tokio::join!(grant.spend(visit, client, &ticket), user.recheck(visit, &client.id));
+    let grant = grant?;
     require_equal("redirect-uri", &user.request.redirect_uri, params.get("redirect_uri"))?;
     check_verifier(user.request.code_challenge.as_deref(), params.get("code_verifier"), client)?;
-    let (_, released) = user.recheck(visit, &client.id).await?;
-    issue(visit, client, &grant, None, Some((user, &released, user.request.nonce.as_deref())))
+    issue(visit, client, &grant, None, Some((&user, &released?, user.request.nonce.as_deref())))
 }
 
 fn check_verifier(challenge: Option<&str>, verifier: Option<&str>, client: &Client) -> Result<()> {
@@ -71,7 +125,7 @@ fn check_verifier(challenge: Option<&str>, verifier: Option<&str>, client: &Clie
     }
 }
 
-async fn refresh(visit: &Visit, client: &Client, params: &Params) -> Outcome<Value> {
+async fn refresh(visit: &Visit, client: &Client, params: &Params) -> Outcome<Tokens> {
     let (grant, ticket) = open_own(visit, client, Use::Refresh, params.require("refresh_token")?)
         .await
         .map_err(invalid_grant)?;
@@ -79,7 +133,7 @@ async fn refresh(visit: &Visit, client: &Client, params: &Params) -> Outcome<Val
     require_within(narrowed.as_deref().unwrap_or_default(), &grant.scopes)?;
     let renew = async {
         // Checked before the token is spent, so that an outage does not cost the client its token.
-        let (session, released) = user_of(&grant)?.recheck(visit, &client.id).await?;
+        let (session, released) = user_of(&grant)?.recheck_with_session(visit, &client.id).await?;
         if !grant.is_offline() && !session.keep_alive(visit, &user_of(&grant)?.sign_in.person).await? {
             return Err(Refusal::invalid("session", "the session is past its idle or absolute limit"));
         }
@@ -89,7 +143,7 @@ async fn refresh(visit: &Visit, client: &Client, params: &Params) -> Outcome<Val
     renew.await.map_err(invalid_grant)
 }
 
-async fn for_client(visit: &Visit, client: &Client, params: &Params) -> Outcome<Value> {
+async fn for_client(visit: &Visit, client: &Client, params: &Params) -> Outcome<Tokens> {
     let scopes = Some(params.words("scope"))
         .filter(|scopes| !scopes.is_empty())
         .unwrap_or_else(|| client.scopes.clone());
@@ -104,76 +158,60 @@ fn issue(
     grant: &Grant,
     narrowed: Option<Vec<String>>,
     login: Option<(&User, &Attributes, Option<&str>)>,
-) -> Result<Value> {
+) -> Result<Tokens> {
     let lifetime = visit.gateway.config.tokens.access.0;
     let (expires, scopes) = (visit.now + lifetime, narrowed.clone().unwrap_or_else(|| grant.scopes.clone()));
-    let (mut common, in_realm) = (Map::new(), super::realm(visit).is_some());
-    extend(
-        &mut common,
-        json!({ "iss": issuer(visit), "sub": client.id, "iat": visit.now.timestamp(), "exp": expires.timestamp() }),
-    );
-    if let Some((user, released, _)) = login {
-        let authentication = &user.sign_in.authentication;
-        common.extend(claims::from_attributes(
-            &visit.trust(),
-            &client.id,
-            released,
-            &scopes,
-            &user.request.claims,
-        ));
-        let auth_time = authentication.at.map(|at| at.timestamp());
-        extend(
-            &mut common,
-            json!({ "sub": user.subject, "auth_time": auth_time, "acr": authentication.context }),
-        );
-    }
+    let (issuer, scope, in_realm) = (issuer(visit), scopes.join(" "), super::realm(visit).is_some());
+    let user = login.map(|(user, ..)| user);
+    let attributes = login.map(|(user, released, _)| {
+        claims::from_attributes(&visit.trust(), &client.id, released, &scopes, &user.request.claims)
+    });
+    let authentication = user.map(|user| &user.sign_in.authentication);
+    let common = CommonClaims {
+        iss: &issuer,
+        sub: user.map_or(&client.id, |user| &user.subject),
+        iat: visit.now.timestamp(),
+        exp: expires.timestamp(),
+        auth_time: authentication.and_then(|authentication| authentication.at).map(|at| at.timestamp()),
+        acr: authentication.and_then(|authentication| authentication.context.as_deref()),
+        attributes: attributes.as_ref(),
+    };
 
     let access_token = if client.jwt_access_tokens || in_realm {
-        let (mut claims, id) = (common.clone(), grant.ticket(visit, Use::AccessId, expires, narrowed)?);
-        let audience =
-            if client.audiences.is_empty() { json!(issuer(visit)) } else { json!(client.audiences) };
-        extend(
-            &mut claims,
-            json!({ "aud": audience, "client_id": client.id, "scope": scopes.join(" "), "jti": id }),
-        );
+        let mut claims = Map::new();
+        let id = grant.ticket(visit, Use::AccessId, expires, narrowed)?;
+        let audience = if client.audiences.is_empty() { json!(issuer) } else { json!(client.audiences) };
+        extend(&mut claims, json!(common));
+        extend(&mut claims, json!({ "aud": audience, "client_id": client.id, "scope": scope, "jti": id }));
         // Keycloak marks the kind of token in a claim, and its adapters insist on that.
         extend(
             &mut claims,
             json!({ "typ": in_realm.then_some("Bearer"), "azp": in_realm.then_some(&client.id) }),
         );
-        jwt::sign(visit, client.signing_algorithm, if in_realm { "JWT" } else { "at+jwt" }, &claims.into())?
+        jwt::sign(visit, client.signing_algorithm, if in_realm { "JWT" } else { "at+jwt" }, &claims)?
     } else {
         grant.ticket(visit, Use::Access, expires, narrowed)?
     };
     let id_token = login.filter(|_| scopes.iter().any(|scope| scope == "openid")).map(|(user, _, nonce)| {
-        let access_hash = sha256(&access_token).as_ref().get(..16).map(to_base64url);
-        extend(
-            &mut common,
-            json!({ "aud": client.id, "sid": user.session_index, "nonce": nonce, "at_hash": access_hash }),
-        );
-        jwt::sign(visit, client.signing_algorithm, "JWT", &common.into())
+        let at_hash = to_base64url(sha256(&access_token).as_ref().get(..16).unwrap_or_default());
+        let claims = IdClaims { common, aud: &client.id, sid: &user.session_index, nonce, at_hash };
+        jwt::sign(visit, client.signing_algorithm, "JWT", &claims)
     });
     let refresh_token =
         grant.is_refreshable(client).then(|| grant.ticket(visit, Use::Refresh, grant.refresh_until, None));
-
-    let mut answer = Map::new();
-    extend(
-        &mut answer,
-        json!({ "access_token": access_token, "token_type": "Bearer", "expires_in": lifetime.num_seconds() }),
-    );
-    extend(
-        &mut answer,
-        json!({ "scope": scopes.join(" "), "id_token": id_token.transpose()?, "refresh_token": refresh_token.transpose()? }),
-    );
-    if in_realm {
-        let (session, refresh_time) =
-            (login.map(|(user, ..)| &user.session_index), (grant.refresh_until - visit.now).num_seconds());
-        extend(
-            &mut answer,
-            json!({ "refresh_expires_in": refresh_time, "not-before-policy": 0, "session_state": session }),
-        );
-    }
-    Ok(answer.into())
+    Ok(Tokens {
+        access_token,
+        token_type: "Bearer",
+        expires_in: lifetime.num_seconds(),
+        scope,
+        id_token: id_token.transpose()?,
+        refresh_token: refresh_token.transpose()?,
+        keycloak: in_realm.then(|| KeycloakFields {
+            refresh_expires_in: (grant.refresh_until - visit.now).num_seconds(),
+            not_before_policy: 0,
+            session_state: user.map(|user| user.session_index.clone()),
+        }),
+    })
 }
 
 /// Adds the members of `more` that are not null.
@@ -188,7 +226,7 @@ async fn open_own(visit: &Visit, client: &Client, purpose: Use, text: &str) -> R
     require_equal("client-binding", &grant.client, Some(&client.id)).map(|()| (grant, ticket))
 }
 
-fn user_of(grant: &Grant) -> Result<&User> {
+fn user_of(grant: &Grant) -> Result<&Rc<User>> {
     grant.user.as_ref().ok_or_else(|| Refusal::invalid("grant-type", "this grant names no person"))
 }
 

@@ -1,11 +1,11 @@
 //! The HTTP-Redirect, HTTP-POST and SOAP bindings.
 
 use std::cell::RefCell;
-use std::io::{Read, Write};
+use std::io::Write;
 
 use actix_web::HttpResponse;
-use flate2::read::DeflateDecoder;
 use flate2::write::DeflateEncoder;
+use miniz_oxide::inflate::TINFLStatus;
 
 use crate::keys::SigningKey;
 use crate::refusal::{Kind, Refusal, Result, require_equal};
@@ -143,10 +143,14 @@ fn base64(encoded: &str) -> Result<Vec<u8>> {
 }
 
 fn inflate(bytes: &[u8]) -> Result<Vec<u8>> {
-    let mut plain = Vec::with_capacity(2048);
-    let read = DeflateDecoder::new(bytes).take(MAX_MESSAGE as u64 + 1).read_to_end(&mut plain);
-    read.map_err(|_| Refusal::invalid("encoding", "the message is not DEFLATE data"))?;
-    within_limit(plain)
+    // flate2 would set up 75 kB of buffers for each message.
+    match miniz_oxide::inflate::decompress_to_vec_with_limit(bytes, MAX_MESSAGE + 1) {
+        Ok(plain) => within_limit(plain),
+        Err(error) if error.output.len() > MAX_MESSAGE && error.status == TINFLStatus::HasMoreOutput => {
+            within_limit(error.output)
+        }
+        Err(_) => Err(Refusal::invalid("encoding", "the message is not DEFLATE data")),
+    }
 }
 
 fn as_text(bytes: Vec<u8>) -> Result<String> {

@@ -47,13 +47,17 @@ impl Server {
                         .map(|metrics| listen_for_metrics(&gateway, metrics.listen)),
                 )
                 .collect();
+            // After listening, so that a second start of one configuration is told of the port at once.
+            let listeners = listeners.and_then(|listeners| gateway.store.claim().map(|()| listeners));
             let _ = started.send(listeners.as_ref().map(drop).map_err(Clone::clone));
             let Ok(listeners) = listeners else { return };
             tokio::select! {
-                () = upkeep::run(gateway, signals.0) => {}
+                () = upkeep::run(Arc::clone(&gateway), signals.0) => {}
                 () = signals.1.notified() => {}
             }
             futures_util::future::join_all(listeners.iter().map(|listener| listener.stop(true))).await;
+            // What does not settle stays in its log.
+            let _ = gateway.store.settle().await;
         };
         let thread = std::thread::spawn(move || actix_web::rt::System::new().block_on(serve()));
         outcome.recv()??;

@@ -10,7 +10,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::json;
 
 use super::body;
-use crate::broker::{Side, Step};
+use crate::broker::{Admission, Side, Step};
 use crate::gateway::{Gateway, Network};
 use crate::identity::{Decline, Prompt, Reply};
 use crate::limits::{Verdict, WINDOW_SECONDS};
@@ -25,8 +25,7 @@ pub async fn handle(
     request: HttpRequest,
     payload: Payload,
 ) -> HttpResponse {
-    let (started, mut visit) =
-        (Instant::now(), Visit::new(Arc::clone(&gateway), network, request, Default::default()));
+    let (started, mut visit) = (Instant::now(), Visit::new(Arc::clone(&gateway), network, request));
     let per_second = gateway.config.limits.requests_per_second;
     let received = match gateway.request_rate.note(visit.client_block(), per_second, visit.now) {
         Verdict::Within => body::read(&visit.request, payload, &gateway.large_bodies).await,
@@ -40,14 +39,9 @@ pub async fn handle(
     };
     let answer = match received {
         Ok((body, _turn)) => {
-            // A body can take long, and time and trust must be those of its end.
-            visit = Visit::new(Arc::clone(&gateway), visit.network, visit.request, body);
-            let batch = gateway.store.batch();
+            visit.receive(body);
             let answer = Box::pin(async { dispatch(&visit, route(&visit).await?).await }).await;
-            match (batch.commit(), answer) {
-                (Err(_), Ok(outage)) if outage.status() == StatusCode::SERVICE_UNAVAILABLE => Ok(outage),
-                (committed, answer) => committed.inspect_err(|_| visit.withhold_cookies()).and(answer),
-            }
+            visit.store_now().await.and(answer)
         }
         Err(refusal) => Err(refusal),
     };
@@ -138,14 +132,14 @@ async fn route(visit: &Visit) -> Result<Step> {
         }
 
         ("GET", [] | [""]) => discovery::home(visit).await?.into(),
-        ("GET" | "POST", ["discovery"]) => discovery::page(visit).await?,
-        ("GET", ["discovery", "return"]) => discovery::returned(visit).await?,
+        ("GET" | "POST", ["discovery"]) => Box::pin(discovery::page(visit)).await?,
+        ("GET", ["discovery", "return"]) => Box::pin(discovery::returned(visit)).await?,
         ("GET", ["discovery", "logo"]) => discovery::logo(visit)?.into(),
         ("GET" | "POST", ["idpdiscovery", "saml2reader"]) => discovery::common_domain::reader(visit)?.into(),
         ("GET" | "POST", ["idpdiscovery", "saml2writer"]) => {
             discovery::common_domain::writer(visit).await?.into()
         }
-        ("GET" | "POST", ["login"]) => local::password_page(visit).await?,
+        ("GET" | "POST", ["login"]) => Box::pin(local::password_page(visit)).await?,
         ("GET" | "POST", ["logout"]) => logout::own_page(visit).await?,
         ("GET", ["logout", step @ ("frame" | "status" | "continue" | "finish")]) => {
             logout::step(visit, step).await?
@@ -159,17 +153,19 @@ async fn route(visit: &Visit) -> Result<Step> {
             Box::pin(console::route(visit)).await?
         }
 
-        (_, ["fedlet", id, step]) => fedlet::route(visit, id, step).await?,
-        (_, ["openam", rest @ ..]) if network.settings.openwis => openam::route(visit, method, rest).await?,
+        (_, ["fedlet", id, step]) => Box::pin(fedlet::route(visit, id, step)).await?,
+        (_, ["openam", rest @ ..]) if network.settings.openwis => {
+            Box::pin(openam::route(visit, method, rest)).await?
+        }
         (_, [door @ ("oidc" | "x509"), "api", rest @ ..]) if has_registry => {
-            api::mir::route(visit, method, *door == "x509", rest).await.into()
+            Box::pin(api::mir::route(visit, method, *door == "x509", rest)).await.into()
         }
         ("GET", ["secom", "v1", "publicKey", key @ ..]) if has_registry => {
-            api::mir::public_key(visit, key).await.into()
+            Box::pin(api::mir::public_key(visit, key)).await.into()
         }
         ("GET", ["v3", "api-docs", ..]) if has_registry => api::mir::description(visit).into(),
         ("GET", ["api", "openapi.json"]) => api::description(visit).into(),
-        (_, ["api", "v1", rest @ ..]) => api::route(visit, method, rest).await.into(),
+        (_, ["api", "v1", rest @ ..]) => Box::pin(api::route(visit, method, rest)).await.into(),
 
         ("GET", ["static", name]) => visit.gateway.brand.asset(name).ok_or_else(not_found)?.into(),
         ("GET", ["health", "live"]) => web::json(StatusCode::OK, &json!({ "status": "live" })).into(),
@@ -188,7 +184,7 @@ async fn dispatch(visit: &Visit, step: Step) -> Result<HttpResponse> {
             let sent = match provider.role {
                 ProviderRole::Certificate => {
                     let request = login.request.clone();
-                    let step = match certificate::authenticate(visit, *login).await {
+                    let step = match Box::pin(certificate::authenticate(visit, *login)).await {
                         Err(cause)
                             if request.prompt == Prompt::Never && cause.kind == Kind::Unauthenticated =>
                         {
@@ -214,18 +210,9 @@ async fn dispatch(visit: &Visit, step: Step) -> Result<HttpResponse> {
                 other => other,
             }
         }
-        Step::Admit(admission) => match &admission.request.reply {
-            Reply::Saml(_) => {
-                openam::set_token_cookie(visit, &admission)?;
-                saml::idp::admit(visit, &admission).await
-            }
-            Reply::Fedlet(reply) => fedlet::admit(visit, &admission, reply),
-            Reply::Own(path) => Ok(web::redirect(&visit.network.url(path))),
-            Reply::Trial => Err(Refusal::forbidden("a test admits no one")),
-            Reply::Oidc(reply) => oidc::authorize::admit(visit, &admission, reply).await,
+        Step::Admit(admission) => {
+            admit(visit, &admission).await.map_err(|refusal| refusal.by(&admission.request.service))
         }
-        .inspect(|_| visit.count_login("admitted"))
-        .map_err(|refusal| refusal.by(&admission.request.service)),
         Step::Decline(request, reason) => match &request.reply {
             Reply::Saml(_) => saml::idp::decline(visit, &request, reason).await,
             Reply::Fedlet(_) | Reply::Own(_) | Reply::Trial => {
@@ -242,6 +229,22 @@ async fn dispatch(visit: &Visit, step: Step) -> Result<HttpResponse> {
         Step::ResumeLogout(begun) => logout::resume(visit, begun).await,
         Step::ConfirmLogout(initiator) => logout::confirm(visit, initiator).await,
     }
+}
+
+async fn admit(visit: &Visit, admission: &Admission) -> Result<HttpResponse> {
+    let response = match &admission.request.reply {
+        Reply::Saml(_) => {
+            openam::set_token_cookie(visit, admission)?;
+            saml::idp::admit(visit, admission).await
+        }
+        Reply::Fedlet(reply) => fedlet::admit(visit, admission, reply),
+        Reply::Own(path) => Ok(web::redirect(&visit.network.url(path))),
+        Reply::Trial => Err(Refusal::forbidden("a test admits no one")),
+        Reply::Oidc(reply) => oidc::authorize::admit(visit, admission, reply),
+    }?;
+    visit.store_now().await?;
+    admission.record(visit);
+    Ok(response)
 }
 
 async fn readiness(visit: &Visit) -> HttpResponse {

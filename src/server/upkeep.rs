@@ -21,6 +21,7 @@ pub async fn run(gateway: Arc<Gateway>, reload: Arc<Notify>) {
         watch_files(&gateway, &reload),
         watch_keys(&gateway),
         refresh_feeds(&gateway),
+        settle(&gateway),
         sweep(&gateway),
         return_memory(),
         prefer_first_directory(&gateway),
@@ -113,6 +114,17 @@ async fn refresh_feeds(gateway: &Arc<Gateway>) {
             );
         }
         tokio::time::sleep(TICK / 2).await;
+    }
+}
+
+async fn settle(gateway: &Gateway) {
+    let mut is_failing = false;
+    loop {
+        tokio::time::sleep(TICK * 2).await;
+        let outcome = gateway.store.settle().await;
+        if let (false, Err(refusal)) = (std::mem::replace(&mut is_failing, outcome.is_err()), outcome) {
+            tracing::error!("state.db takes no writes; they wait in its log: {refusal}");
+        }
     }
 }
 

@@ -11,8 +11,10 @@ use crate::testing::{Daemon, free_port, noon};
 #[test]
 fn embedded() {
     let folder = tempfile::tempdir().unwrap();
-    let open = || Store::embedded(folder.path(), MasterKey::open(folder.path()).unwrap()).unwrap();
-    conforms(&open);
+    let open = || Arc::new(Store::embedded(folder.path(), MasterKey::open(folder.path()).unwrap()));
+    let store = open();
+    conforms(&|| Arc::clone(&store));
+    drop(store);
 
     assert_eq!(
         run(open().slot::<String>(&["kept"], noon()).get()).unwrap().as_deref(),
@@ -22,6 +24,7 @@ fn embedded() {
         let bytes = std::fs::read(file.unwrap().path()).unwrap();
         assert!(!String::from_utf8_lossy(&bytes).contains("a personal value"));
     }
+    run(open().settle()).unwrap();
     run(open().sweep(later(3600))).unwrap();
     assert_eq!(run(open().slot::<String>(&["kept"], noon()).get()).unwrap(), None);
 }
@@ -86,12 +89,12 @@ fn redis_server(folder: &Path, settings: &str, is_sentinel: bool) -> (Daemon, u1
     )
 }
 
-fn open_redis(folder: &Path, url: &str) -> Store {
+fn open_redis(folder: &Path, url: &str) -> Arc<Store> {
     let settings = toml::from_str(&format!("url = '{url}'\ntimeout = '20s'")).unwrap();
-    Store::redis(&settings, folder, MasterKey::open(folder).unwrap()).unwrap()
+    Store::redis(&settings, folder, MasterKey::open(folder).unwrap()).unwrap().into()
 }
 
-fn conforms(open: &(impl Fn() -> Store + Sync)) {
+fn conforms(open: &(impl Fn() -> Arc<Store> + Sync)) {
     run(async {
         let store = open();
         let at = |name, now| store.slot::<String>(&[name], now);
@@ -109,13 +112,34 @@ fn conforms(open: &(impl Fn() -> Store + Sync)) {
         assert_eq!([count(noon()).await, count(later(9)).await, count(later(10)).await], [2, 4, 2]);
         let total = async |now| store.slot(&["window"], now).total().await.unwrap();
         assert_eq!([total(later(10)).await, total(later(20)).await], [2, 0]);
-        let tally = async |step| store.tally(&["tally"], step, later(60), noon()).await.unwrap();
-        assert_eq!([tally(3).await, tally(-1).await], [3, 2]);
+        let tally = |name, step| store.slot(&[name], noon()).tally(step, later(60));
+        let together =
+            vec![tally("all", 3), at("put", noon()).put(&"7".into(), later(60)).unwrap(), tally("own", 1)];
+        assert_eq!(store.carry_out(together, noon()).await.unwrap(), [3, 1]);
+        assert_eq!(store.carry_out(vec![tally("all", -1)], noon()).await.unwrap(), [2]);
+        let is_filled = async |now| at("put", now).is_filled().await.unwrap();
+        assert_eq!([is_filled(later(59)).await, is_filled(later(60)).await], [true, false]);
+        let (read, version) = at("put", noon()).get_versioned().await.unwrap().unwrap();
+        let change = |value: &mut String| {
+            *value = "changed since".into();
+            Ok(later(60))
+        };
+        at("put", noon()).update(change).await.unwrap();
+        assert_eq!(at("put", noon()).take_from(read, version).await.unwrap().unwrap(), "changed since");
+        assert_eq!(at("put", noon()).take_from("7".into(), Version::default()).await.unwrap(), None);
+
+        let forged = at("forged", noon()).order(Operation::Put(vec![2; 60], later(60)));
+        store.carry_out(vec![forged], noon()).await.unwrap();
+        assert!(at("forged", noon()).is_filled().await.is_err());
+
         let (index, member) =
             (|now| store.slot(&["index"], now), |n: u8| store.slot(&["member", &n.to_string()], noon()));
         for n in (0..60).chain([59]) {
             member(n).add(&n, later(60)).await.unwrap();
-            index(noon()).append(&member(n), later(70 - i64::from(n))).await.unwrap();
+            store
+                .carry_out(vec![index(noon()).append(&member(n), later(70 - i64::from(n)))], noon())
+                .await
+                .unwrap();
         }
         member(10).take().await.unwrap();
         assert_eq!(index(later(59)).members().await.unwrap(), (11..60).collect::<Vec<u8>>());

@@ -8,6 +8,7 @@ mod topology;
 
 use std::marker::PhantomData;
 use std::path::Path;
+use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -18,6 +19,8 @@ use crate::clock::Time;
 use crate::config::{Config, StoreSettings};
 use crate::keys::MasterKey;
 use crate::refusal::{Refusal, Result};
+use crate::sqlite::in_background;
+use crate::text::to_hex;
 
 pub struct Store {
     backend: Backend,
@@ -25,22 +28,34 @@ pub struct Store {
 }
 
 enum Backend {
-    Embedded(Embedded),
-    Redis(Redis),
+    Embedded(Arc<Embedded>),
+    Redis(Box<Redis>),
+}
+
+/// An operation on one key, not yet carried out.
+#[must_use]
+pub struct Order {
+    key: Key,
+    operation: Operation,
 }
 
 /// Each `Time` is an expiry.
-#[derive(Clone, Copy)]
-enum Operation<'a> {
+enum Operation {
     Get,
     Take,
-    Add(&'a [u8], Time),
+    /// Under a key that was never used.
+    Put(Vec<u8>, Time),
+    Add(Vec<u8>, Time),
     /// The old value, then the new.
-    Swap(&'a [u8], &'a [u8], Time),
+    Swap(Vec<u8>, Vec<u8>, Time),
     Count(i64, Time),
+    Tally(i64, Time),
     /// Unless it is there. Keeps the last [`INDEX_BYTES`], and the later expiry.
-    Append(&'a [u8], Time),
+    Append(Key, Time),
 }
+
+/// The value, or a count in decimal. For any other write, present if it was done.
+type Answer = Option<Vec<u8>>;
 
 pub fn check(settings: &StoreSettings, home: &Path) -> Result<(), String> {
     topology::Topology::read(settings, home).map(drop)
@@ -64,100 +79,115 @@ impl Store {
     pub fn open(config: &Config, master: MasterKey) -> Result<Self, String> {
         match &config.store {
             Some(settings) => Self::redis(settings, &config.home, master),
-            None => Self::embedded(&config.data_dir(), master),
+            None => Ok(Self::embedded(&config.data_dir(), master)),
         }
     }
 
-    pub fn embedded(data_dir: &Path, master: MasterKey) -> Result<Self, String> {
-        Ok(Self { backend: Backend::Embedded(Embedded::open(&data_dir.join("state.db"))?), master })
+    pub fn embedded(data_dir: &Path, master: MasterKey) -> Self {
+        Self { backend: Backend::Embedded(Arc::new(Embedded::new(data_dir.join("state.db")))), master }
     }
 
     fn redis(settings: &StoreSettings, home: &Path, master: MasterKey) -> Result<Self, String> {
-        Ok(Self { backend: Backend::Redis(Redis::new(settings, home, &master)?), master })
+        Ok(Self { backend: Backend::Redis(Redis::new(settings, home, &master)?.into()), master })
     }
 
     /// `name` starts with the kind of record, which fixes `T`.
     pub fn slot<T>(&self, name: &[&str], now: Time) -> Slot<'_, T> {
         let mut key = [0; 20];
-        let hash = self.master.derive(&[["store"].as_slice(), name].concat());
+        let hash = self.master.derive_within(&["store"], name);
         key.iter_mut().zip(hash.as_ref()).for_each(|(byte, source)| *byte = *source);
         Slot { store: self, key, now, value: PhantomData }
     }
 
-    /// Lets the embedded back end commit a request's writes together. The request must not be answered
-    /// until [`Batch::commit`] has succeeded.
-    pub fn batch(&self) -> Batch<'_> {
-        Batch(if let Backend::Embedded(embedded) = &self.backend {
-            Some((embedded, embedded.open_batch()))
-        } else {
-            None
-        })
+    /// Takes the embedded back end for this process, which its first use would do otherwise.
+    pub fn claim(&self) -> Result<(), String> {
+        if let Backend::Embedded(embedded) = &self.backend { embedded.claim() } else { Ok(()) }
+    }
+
+    /// In one write, or one round trip. Gives the totals of the tallies among them.
+    pub async fn carry_out(&self, orders: Vec<Order>, now: Time) -> Result<Vec<i64>> {
+        if orders.is_empty() {
+            return Ok(Vec::new());
+        }
+        Ok(self.run(orders, now).await?.iter().flatten().filter_map(|answer| number(answer)).collect())
     }
 
     /// Fails unless the store takes a lasting write.
     pub async fn probe(&self, now: Time) -> Result<()> {
-        let batch = self.batch();
-        self.slot(&["probe"], now)
-            .append(&self.slot::<()>(&["probe"], now), now + chrono::TimeDelta::minutes(1))
-            .await?;
-        batch.commit()
+        let order = self.slot(&["probe"], now).append(&self.slot::<()>(&["probe"], now), now + MINUTE);
+        self.carry_out(vec![order], now).await.map(drop)
     }
 
-    /// Like a [`Counter`], but the embedded back end keeps it in memory, so a restart forgets it.
-    pub async fn tally(&self, name: &[&str], step: i64, expires: Time, now: Time) -> Result<i64> {
-        let slot = self.slot::<Counter>(name, now);
-        match &self.backend {
-            Backend::Embedded(embedded) => Ok(embedded.tally(slot.key, step, expires)),
-            Backend::Redis(_) => slot.count(step, expires).await,
-        }
+    /// Makes the embedded back end's changes so far outlast a power loss.
+    pub async fn settle(&self) -> Result<()> {
+        let Backend::Embedded(embedded) = &self.backend else { return Ok(()) };
+        in_background(embedded, Embedded::settle).await
     }
 
     pub async fn sweep(&self, now: Time) -> Result<()> {
         let Backend::Embedded(embedded) = &self.backend else { return Ok(()) };
-        embedded.forget_tallies(now);
         // A fixed share of the table each time, and more for as long as much of it has expired.
         for step in 0.. {
             // A minute late, as in Redis: a request that has waited judges by the time of its start.
-            let Some(removed) = embedded.sweep(now - chrono::TimeDelta::minutes(1))? else { break };
-            if step >= MIN_SWEEP_STEPS && removed < embedded::SWEEP_STEP / 10 {
+            let removed = in_background(embedded, move |embedded| embedded.sweep(now - MINUTE)).await?;
+            if removed.is_none_or(|removed| step >= MIN_SWEEP_STEPS && removed < embedded::SWEEP_STEP / 10) {
                 break;
             }
             tokio::time::sleep(std::time::Duration::from_millis(2)).await;
         }
         Ok(())
     }
+
+    async fn run(&self, orders: Vec<Order>, now: Time) -> Result<Vec<Answer>> {
+        match &self.backend {
+            Backend::Embedded(embedded) => embedded.run(orders, now),
+            Backend::Redis(redis) => Box::pin(redis.run(&orders, now)).await,
+        }
+    }
 }
 
 impl<T> Slot<'_, T> {
-    async fn sealed(&self) -> Result<Option<Vec<u8>>> {
-        match &self.store.backend {
-            Backend::Embedded(embedded) => embedded.get(&self.key, self.now),
-            Backend::Redis(redis) => redis.run(&self.key, Operation::Get, self.now).await,
-        }
+    fn order(&self, operation: Operation) -> Order {
+        Order { key: self.key, operation }
+    }
+
+    async fn run(&self, operation: Operation) -> Result<Answer> {
+        Ok(self.store.run(vec![self.order(operation)], self.now).await?.pop().flatten())
     }
 }
 
 impl<T: Serialize + DeserializeOwned> Slot<'_, T> {
     pub async fn get(&self) -> Result<Option<T>> {
-        self.sealed().await?.map(|sealed| self.unseal(&sealed)).transpose()
+        self.run(Operation::Get).await?.map(|sealed| self.unseal(&sealed)).transpose()
+    }
+
+    /// Whether a value that we sealed is there. Cheaper than reading it.
+    pub async fn is_filled(&self) -> Result<bool> {
+        let open = |sealed: Vec<u8>| self.store.master.decrypt(&["store", &to_hex(&self.key)], &sealed);
+        self.run(Operation::Get)
+            .await?
+            .map_or(Ok(false), |sealed| open(sealed).map(|_| true).ok_or_else(damaged))
     }
 
     /// Removes the value. Of any number of callers, one gets it.
     pub async fn take(&self) -> Result<Option<T>> {
-        let sealed = match &self.store.backend {
-            Backend::Embedded(embedded) => embedded.take(&self.key, self.now),
-            Backend::Redis(redis) => redis.run(&self.key, Operation::Take, self.now).await,
-        };
-        sealed?.map(|sealed| self.unseal(&sealed)).transpose()
+        self.run(Operation::Take).await?.map(|sealed| self.unseal(&sealed)).transpose()
+    }
+
+    /// [`Self::take`], for a value that was just read, which is opened again only if it has changed.
+    pub async fn take_from(&self, value: T, Version(old): Version) -> Result<Option<T>> {
+        let taken = self.run(Operation::Take).await?;
+        taken.map(|sealed| if sealed == old { Ok(value) } else { self.unseal(&sealed) }).transpose()
+    }
+
+    /// Only for a slot that is named by a new random id.
+    pub fn put(&self, value: &T, expires: Time) -> Result<Order> {
+        Ok(self.order(Operation::Put(self.seal(value)?, expires)))
     }
 
     /// Stores the value unless one is there. Of any number of callers, one gets `true`.
     pub async fn add(&self, value: &T, expires: Time) -> Result<bool> {
-        let sealed = self.seal(value)?;
-        match &self.store.backend {
-            Backend::Embedded(embedded) => embedded.add(&self.key, &sealed, expires, self.now),
-            Backend::Redis(redis) => redis.run(&self.key, Operation::Add(&sealed, expires), self.now).await,
-        }
+        Ok(self.run(Operation::Add(self.seal(value)?, expires)).await?.is_some())
     }
 
     /// Changes the value atomically and returns it, or `None` if there is none: what another request
@@ -170,7 +200,7 @@ impl<T: Serialize + DeserializeOwned> Slot<'_, T> {
     }
 
     pub async fn get_versioned(&self) -> Result<Option<(T, Version)>> {
-        self.sealed().await?.map(|sealed| Ok((self.unseal(&sealed)?, Version(sealed)))).transpose()
+        self.run(Operation::Get).await?.map(|sealed| Ok((self.unseal(&sealed)?, Version(sealed)))).transpose()
     }
 
     /// [`Self::update`], for a value that was just read, which is read again only if it has changed.
@@ -182,14 +212,7 @@ impl<T: Serialize + DeserializeOwned> Slot<'_, T> {
     ) -> Result<Option<T>> {
         for _ in 0..MAX_ATTEMPTS {
             let expires = change(&mut value)?;
-            let new = self.seal(&value)?;
-            let swapped = match &self.store.backend {
-                Backend::Embedded(embedded) => embedded.swap(&self.key, &old, &new, expires, self.now),
-                Backend::Redis(redis) => {
-                    redis.run(&self.key, Operation::Swap(&old, &new, expires), self.now).await
-                }
-            };
-            if swapped? {
+            if self.run(Operation::Swap(old, self.seal(&value)?, expires)).await?.is_some() {
                 return Ok(Some(value));
             }
             let Some((current, version)) = self.get_versioned().await? else { return Ok(None) };
@@ -199,26 +222,11 @@ impl<T: Serialize + DeserializeOwned> Slot<'_, T> {
     }
 
     fn seal(&self, value: &T) -> Result<Vec<u8>> {
-        self.store.master.seal(&["store", &crate::text::to_hex(&self.key)], value)
+        self.store.master.seal_compact(&["store", &to_hex(&self.key)], value)
     }
 
     fn unseal(&self, sealed: &[u8]) -> Result<T> {
-        let value = self.store.master.unseal(&["store", &crate::text::to_hex(&self.key)], sealed);
-        value.ok_or_else(|| Refusal::unavailable("store", "a record is damaged or from a newer fedgate"))
-    }
-}
-
-pub struct Batch<'a>(Option<(&'a Embedded, u64)>);
-
-impl Batch<'_> {
-    pub fn commit(mut self) -> Result<()> {
-        self.0.take().map_or(Ok(()), |(embedded, mark)| embedded.close_batch(mark))
-    }
-}
-
-impl Drop for Batch<'_> {
-    fn drop(&mut self) {
-        let _ = self.0.take().map(|(embedded, mark)| embedded.close_batch(mark));
+        self.store.master.unseal(&["store", &to_hex(&self.key)], sealed).ok_or_else(damaged)
     }
 }
 
@@ -226,19 +234,14 @@ impl Drop for Batch<'_> {
 pub struct Index<T>(PhantomData<T>);
 
 impl<T: Serialize + DeserializeOwned> Slot<'_, Index<T>> {
-    pub async fn append(&self, member: &Slot<'_, T>, expires: Time) -> Result<()> {
-        match &self.store.backend {
-            Backend::Embedded(embedded) => embedded.append(&self.key, &member.key, expires, self.now),
-            Backend::Redis(redis) => {
-                redis.run(&self.key, Operation::Append(&member.key, expires), self.now).await
-            }
-        }
+    pub fn append(&self, member: &Slot<'_, T>, expires: Time) -> Order {
+        self.order(Operation::Append(member.key, expires))
     }
 
     /// The values that are still there, oldest first.
     pub async fn members(&self) -> Result<Vec<T>> {
         let mut members = Vec::new();
-        for &key in self.sealed().await?.unwrap_or_default().as_chunks().0 {
+        for &key in self.run(Operation::Get).await?.unwrap_or_default().as_chunks().0 {
             members.extend(Slot { store: self.store, key, now: self.now, value: PhantomData }.get().await?);
         }
         Ok(members)
@@ -250,20 +253,26 @@ pub struct Counter;
 
 impl Slot<'_, Counter> {
     pub async fn total(&self) -> Result<i64> {
-        let total: Option<i64> = match &self.store.backend {
-            Backend::Embedded(embedded) => embedded.get(&self.key, self.now)?,
-            Backend::Redis(redis) => redis.run(&self.key, Operation::Get, self.now).await?,
-        };
-        Ok(total.unwrap_or(0))
+        self.run(Operation::Get).await?.map_or(Some(0), |total| number(&total)).ok_or_else(damaged)
     }
 
     /// Adds `step` and returns the total. The first call sets the expiry.
     pub async fn count(&self, step: i64, expires: Time) -> Result<i64> {
-        match &self.store.backend {
-            Backend::Embedded(embedded) => embedded.count(&self.key, step, expires, self.now),
-            Backend::Redis(redis) => redis.run(&self.key, Operation::Count(step, expires), self.now).await,
-        }
+        self.run(Operation::Count(step, expires)).await?.and_then(|total| number(&total)).ok_or_else(damaged)
     }
+
+    /// Like [`Self::count`], but the embedded back end keeps it in memory, so a restart forgets it.
+    pub fn tally(&self, step: i64, expires: Time) -> Order {
+        self.order(Operation::Tally(step, expires))
+    }
+}
+
+fn number(decimal: &[u8]) -> Option<i64> {
+    std::str::from_utf8(decimal).ok()?.parse().ok()
+}
+
+fn damaged() -> Refusal {
+    fault("a record is damaged or from a newer fedgate")
 }
 
 fn fault(cause: impl std::fmt::Display) -> Refusal {
@@ -273,3 +282,4 @@ fn fault(cause: impl std::fmt::Display) -> Refusal {
 const MAX_ATTEMPTS: usize = 100;
 const INDEX_BYTES: usize = 50 * size_of::<Key>();
 const MIN_SWEEP_STEPS: usize = 40;
+const MINUTE: chrono::TimeDelta = chrono::TimeDelta::minutes(1);

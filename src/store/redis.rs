@@ -7,10 +7,10 @@ use std::thread::ThreadId;
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use redis::{Cmd, FromRedisValue, RedisError, Value};
+use redis::{Cmd, Pipeline, RedisError, Value};
 
 use super::topology::{Connection, Topology};
-use super::{Operation, fault};
+use super::{Answer, Operation, Order, fault};
 use crate::clock::Time;
 use crate::config::StoreSettings;
 use crate::keys::MasterKey;
@@ -21,7 +21,7 @@ pub struct Redis {
     topology: Topology,
     lanes: Mutex<HashMap<ThreadId, Arc<Lane>>>,
     prefix: String,
-    /// The format's version, and a mark of the master key.
+    /// A mark of the master key.
     owner: String,
     timeout: Duration,
     replicas: u32,
@@ -41,46 +41,22 @@ impl Redis {
             topology: Topology::read(settings, home)?,
             lanes: Mutex::default(),
             prefix: settings.prefix.clone(),
-            owner: format!("{VERSION}:{}", to_hex(master.derive(&["store-owner"]).as_ref())),
+            owner: to_hex(master.derive(&["store-owner"]).as_ref()),
             timeout: settings.timeout.0.to_std().unwrap_or_default(),
             replicas: settings.replicas,
         })
     }
 
-    pub async fn run<T: FromRedisValue>(&self, key: &[u8], operation: Operation<'_>, now: Time) -> Result<T> {
-        let mut command = redis::cmd("EVAL");
-        let script = match operation {
-            Operation::Get => script!("return value"),
-            Operation::Take => script!("redis.call('DEL', KEYS[1]) return value"),
-            Operation::Add(..) => script!("if value then return 0 end put(ARGV[3]) return 1"),
-            Operation::Swap(..) => {
-                script!("if value ~= ARGV[4] and value ~= ARGV[3] then return 0 end put(ARGV[3]) return 1")
-            }
-            Operation::Append(..) => script!(
-                "if value and tonumber(found[2]) > tonumber(ARGV[2]) then ARGV[2] = found[2] end \
-                 local has = value and string.find(value, ARGV[3], 1, true) \
-                 put(has and value or string.sub((value or '') .. ARGV[3], -ARGV[4]))"
-            ),
-            Operation::Count(..) => script!(
-                "if value then return redis.call('HINCRBY', KEYS[1], 'v', ARGV[3]) end put(ARGV[3]) return tonumber(ARGV[3])"
-            ),
-        };
-        command
-            .arg(script)
-            .arg(1)
-            .arg(format!("{}:{}", self.prefix, to_hex(key)))
-            .arg(now.timestamp_millis());
-        match operation {
-            Operation::Get | Operation::Take => &mut command,
-            Operation::Add(value, expires) => command.arg(expires.timestamp_millis()).arg(value),
-            Operation::Swap(old, new, expires) => command.arg(expires.timestamp_millis()).arg(new).arg(old),
-            Operation::Append(item, expires) => {
-                command.arg(expires.timestamp_millis()).arg(item).arg(super::INDEX_BYTES)
-            }
-            Operation::Count(step, expires) => command.arg(expires.timestamp_millis()).arg(step),
-        };
+    pub async fn run(&self, orders: &[Order], now: Time) -> Result<Vec<Answer>> {
+        let mut commands = Pipeline::with_capacity(orders.len());
+        for order in orders {
+            commands.add_command(self.command(order, now));
+        }
         // A count that a failover loses admits no one.
-        let must_last = !matches!(operation, Operation::Get | Operation::Count(..));
+        let may_be_lost = |order: &Order| {
+            matches!(order.operation, Operation::Get | Operation::Count(..) | Operation::Tally(..))
+        };
+        let must_last = !orders.iter().all(may_be_lost);
         let lane = Arc::clone(
             self.lanes
                 .lock()
@@ -88,28 +64,69 @@ impl Redis {
                 .entry(std::thread::current().id())
                 .or_default(),
         );
-        let answer = tokio::time::timeout(self.timeout, self.send(&lane, &command, must_last)).await;
-        let answer = answer.unwrap_or_else(|_| {
+        let answer = tokio::time::timeout(self.timeout, self.send(&lane, &commands, must_last)).await;
+        answer.unwrap_or_else(|_| {
             lane.connection.store(None);
             Err(fault(format_args!("Redis did not answer within {:?}", self.timeout)))
-        });
-        redis::from_redis_value(answer?).map_err(fault)
+        })
+    }
+
+    fn command(&self, Order { key, operation }: &Order, now: Time) -> Cmd {
+        let mut command = Cmd::with_capacity(9, USUAL_COMMAND);
+        let script = match operation {
+            Operation::Get => script!("return value"),
+            Operation::Take => script!("redis.call('DEL', KEYS[1]) return value"),
+            Operation::Put(..) => script!("put(ARGV[3]) return ''"),
+            Operation::Add(..) => script!("if value then return false end put(ARGV[3]) return ''"),
+            Operation::Swap(..) => {
+                script!(
+                    "if value ~= ARGV[4] and value ~= ARGV[3] then return false end put(ARGV[3]) return ''"
+                )
+            }
+            Operation::Append(..) => script!(
+                "if value and tonumber(found[2]) > tonumber(ARGV[2]) then ARGV[2] = found[2] end \
+                 local has = value and string.find(value, ARGV[3], 1, true) \
+                 put(has and value or string.sub((value or '') .. ARGV[3], -ARGV[4])) return ''"
+            ),
+            Operation::Count(..) | Operation::Tally(..) => script!(
+                "if value then return string.format('%d', redis.call('HINCRBY', KEYS[1], 'v', ARGV[3])) end \
+                 put(ARGV[3]) return ARGV[3]"
+            ),
+        };
+        let name = [&self.prefix, ":", &to_hex(key)].concat();
+        command.arg("EVAL").arg(script).arg("1").arg(name).arg(now.timestamp_millis());
+        match operation {
+            Operation::Get | Operation::Take => &mut command,
+            Operation::Put(value, expires) | Operation::Add(value, expires) => {
+                command.arg(expires.timestamp_millis()).arg(value)
+            }
+            Operation::Swap(old, new, expires) => command.arg(expires.timestamp_millis()).arg(new).arg(old),
+            Operation::Append(item, expires) => {
+                command.arg(expires.timestamp_millis()).arg(item.as_slice()).arg(super::INDEX_BYTES)
+            }
+            Operation::Count(step, expires) | Operation::Tally(step, expires) => {
+                command.arg(expires.timestamp_millis()).arg(step)
+            }
+        };
+        command
     }
 
     /// A kept connection may have died unnoticed, so it earns a second try. If the first try did
-    /// arrive, a swap is recognised by its new value; an add or take finds it done, which admits no one.
-    async fn send(&self, lane: &Lane, command: &Cmd, must_last: bool) -> Result<Value> {
+    /// arrive, a swap is recognised by its new value; an add or take finds it done, which admits no one;
+    /// a put is as if made a moment later; a count errs by one step until it expires.
+    async fn send(&self, lane: &Lane, commands: &Pipeline, must_last: bool) -> Result<Vec<Answer>> {
         let mut is_kept = lane.connection.load().is_some();
         loop {
-            let connection = self.connect(lane).await?;
+            let connection = match lane.connection.load_full() {
+                Some(connection) => connection,
+                None => Box::pin(self.connect(lane)).await?,
+            };
             let attempt = async {
-                let answer = connection.send::<Value>(command).await?;
-                let mut wait = redis::cmd("WAIT");
+                let answer = connection.send_all(commands).await?;
                 let copies = match must_last && self.replicas > 0 {
                     true => {
-                        connection
-                            .send(wait.arg(self.replicas).arg(self.timeout.as_millis() as u64 / 2))
-                            .await?
+                        let patience = self.timeout.as_millis() as u64 / 2;
+                        Box::pin(connection.send(redis::cmd("WAIT").arg(self.replicas).arg(patience))).await?
                     }
                     false => self.replicas,
                 };
@@ -132,9 +149,6 @@ impl Redis {
     }
 
     async fn connect(&self, lane: &Lane) -> Result<Arc<Connection>> {
-        if let Some(connection) = lane.connection.load_full() {
-            return Ok(connection);
-        }
         let _turn = lane.connecting.lock().await;
         if let Some(connection) = lane.connection.load_full() {
             return Ok(connection);
@@ -146,11 +160,16 @@ impl Redis {
                 "Redis may evict keys, which would allow replays; set maxmemory-policy to noeviction",
             ));
         }
-        // Writes only the first time: a full Redis must still let sessions be read and ended.
+        // Writes only the first time: a full Redis must still let sessions be read and ended. Format 1 is
+        // taken over, which shuts out the nodes that could not read our records.
+        let [ours, older] = [VERSION, 1].map(|version| format!("{version}:{}", self.owner));
         let mut claim = redis::cmd("EVAL");
-        claim.arg("return redis.call('GET', KEYS[1]) or redis.call('SET', KEYS[1], ARGV[1]) and ARGV[1]");
-        claim.arg(1).arg(format!("{}:owner", self.prefix)).arg(&self.owner);
-        if connection.send::<String>(&claim).await.map_err(failed)? != self.owner {
+        claim.arg(
+            "local found = redis.call('GET', KEYS[1]) \
+             return found ~= ARGV[2] and found or redis.call('SET', KEYS[1], ARGV[1]) and ARGV[1]",
+        );
+        claim.arg(1).arg(format!("{}:owner", self.prefix)).arg(&ours).arg(older);
+        if connection.send::<String>(&claim).await.map_err(failed)? != ours {
             return Err(fault(format_args!(
                 "the prefix `{}` in Redis belongs to another master.key or a newer fedgate; nodes must share their keys",
                 self.prefix
@@ -185,4 +204,5 @@ macro_rules! script {
 }
 use script;
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
+const USUAL_COMMAND: usize = 1000;

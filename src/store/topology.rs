@@ -3,11 +3,12 @@
 use std::path::Path;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use percent_encoding::percent_decode_str;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
-use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, RedisResult, TlsCertificates};
+use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, Pipeline, RedisResult, TlsCertificates};
 use url::Url;
 
 use crate::config::StoreSettings;
@@ -94,9 +95,9 @@ impl Topology {
             Some(authorities) => Client::build_with_tls(address.as_str(), authorities.clone())?,
             None => Client::open(address.as_str())?,
         };
-        let limits = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(timeout))
-            .set_response_timeout(Some(timeout));
+        // Each call has one time limit around all that it does.
+        let limits =
+            AsyncConnectionConfig::new().set_connection_timeout(Some(timeout)).set_response_timeout(None);
         client.get_multiplexed_async_connection_with_config(&limits).await
     }
 }
@@ -106,6 +107,17 @@ impl Connection {
         match self.clone() {
             Self::Single(mut connection) => command.query_async(&mut connection).await,
             Self::Cluster(mut connection) => command.query_async(&mut connection).await,
+        }
+    }
+
+    pub async fn send_all<T: FromRedisValue>(&self, commands: &Pipeline) -> RedisResult<Vec<T>> {
+        match (self, commands.cmd_iter().next().filter(|_| commands.len() == 1)) {
+            (_, Some(only)) => Ok(vec![self.send(only).await?]),
+            (Self::Single(connection), _) => commands.query_async(&mut connection.clone()).await,
+            // A pipeline cannot span the nodes.
+            (Self::Cluster(_), _) => {
+                Box::pin(try_join_all(commands.cmd_iter().map(|command| self.send(command)))).await
+            }
         }
     }
 }

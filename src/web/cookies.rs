@@ -1,8 +1,6 @@
 //! Our own cookies: hidden from scripts, tied to one network, and sent with a partner's POST.
 
 use actix_web::http::header::COOKIE;
-use cookie::time::Duration;
-use cookie::{Cookie, SameSite};
 
 use super::Visit;
 
@@ -35,16 +33,13 @@ impl Visit {
 
     /// Without `seconds` the cookie ends with the browser. The value must need no escaping.
     pub fn set_cookie(&self, name: &str, value: &str, seconds: Option<i64>) {
+        let age = seconds.map(|seconds| format!("; Max-Age={seconds}")).unwrap_or_default();
         for &prefix in self.cookie_prefixes() {
-            let secure = prefix != PLAIN_PREFIX;
-            let mut cookie = Cookie::build((format!("{prefix}{name}_{}", self.network.cookie_suffix), value))
-                .path("/")
-                .http_only(true)
-                .secure(secure)
-                .same_site(if secure { SameSite::None } else { SameSite::Lax })
-                .build();
-            cookie.set_max_age(seconds.map(Duration::seconds));
-            self.send_cookie(&cookie);
+            let site = if prefix == PLAIN_PREFIX { "SameSite=Lax" } else { "SameSite=None; Secure" };
+            let suffix = &self.network.cookie_suffix;
+            self.send_cookie(
+                [prefix, name, "_", suffix, "=", value, "; HttpOnly; ", site, "; Path=/", &age].concat(),
+            );
         }
     }
 

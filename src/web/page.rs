@@ -3,6 +3,7 @@
 use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
 use askama::Template;
+use askama::filters::MaybeSafe;
 
 use super::{Visit, Words, with_query};
 use crate::refusal::{Kind, Refusal, Result};
@@ -50,24 +51,33 @@ pub fn render(status: StatusCode, page: &impl Template) -> Result<HttpResponse> 
 /// The policy has no `form-action`: browsers apply it to the redirects that follow a form, which lead
 /// to partners.
 pub fn render_framed(status: StatusCode, page: &impl Template, framing: Framing) -> Result<HttpResponse> {
-    let frames = match framing {
-        Framing::Forbidden => "frame-ancestors 'none'",
-        Framing::Allowed => "frame-src http: https:",
+    macro_rules! policy {
+        ($frames:literal) => {
+            header::HeaderValue::from_static(concat!(
+                "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; ",
+                $frames
+            ))
+        };
+    }
+    let policy = match framing {
+        Framing::Forbidden => const { policy!("frame-ancestors 'none'") },
+        Framing::Allowed => const { policy!("frame-src http: https:") },
     };
-    let policy = format!(
-        "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; {frames}"
-    );
     let html = page.render().map_err(|error| Refusal::unavailable("page", error))?;
     let mut response = HttpResponse::build(status);
     Ok(response
-        .content_type("text/html; charset=utf-8")
+        .content_type(const { header::HeaderValue::from_static("text/html; charset=utf-8") })
         .insert_header((header::CONTENT_SECURITY_POLICY, policy))
         .body(html))
 }
 
 pub fn redirect(address: &str) -> HttpResponse {
     const UNFIT_FOR_HEADERS: &percent_encoding::AsciiSet = &percent_encoding::CONTROLS.add(b' ');
-    let address = percent_encoding::utf8_percent_encode(address, UNFIT_FOR_HEADERS).to_string();
+    // Without an early exit, this is checked many bytes at a time.
+    let address = match address.bytes().fold(true, |is_fit, byte| is_fit & byte.is_ascii_graphic()) {
+        true => address.to_owned(),
+        false => percent_encoding::utf8_percent_encode(address, UNFIT_FOR_HEADERS).to_string(),
+    };
     HttpResponse::SeeOther().insert_header((header::LOCATION, address)).finish()
 }
 
@@ -83,14 +93,32 @@ pub fn post_form(
     struct PostPage<'a> {
         frame: Frame,
         action: &'a str,
-        fields: Vec<(&'a str, &'a str)>,
+        fields: Vec<(&'a str, MaybeSafe<&'a str>)>,
     }
-    let fields = fields.iter().filter_map(|&(name, value)| Some((name, value?))).collect();
+    // Base64 needs no escaping, and checking for it is quicker than escaping a whole Response.
+    let marked = |value| match is_base64(value) {
+        true => MaybeSafe::Safe(value),
+        false => MaybeSafe::NeedsEscaping(value),
+    };
+    let fields = fields.iter().filter_map(|&(name, value)| Some((name, marked(value?)))).collect();
     render_framed(StatusCode::OK, &PostPage { frame: Frame::new(visit), action, fields }, framing)
 }
 
-pub fn json(status: StatusCode, value: &serde_json::Value) -> HttpResponse {
-    HttpResponse::build(status).content_type("application/json").body(value.to_string())
+/// Without an early exit, this is checked many bytes at a time.
+fn is_base64(text: &str) -> bool {
+    text.bytes().fold(true, |is, byte| {
+        is & (byte.is_ascii_alphanumeric() | (byte == b'+') | (byte == b'/') | (byte == b'='))
+    })
+}
+
+pub fn json(status: StatusCode, value: &impl serde::Serialize) -> HttpResponse {
+    let mut body = Vec::with_capacity(2048);
+    if serde_json::to_writer(&mut body, value).is_err() {
+        return HttpResponse::InternalServerError().finish();
+    }
+    HttpResponse::build(status)
+        .content_type(const { header::HeaderValue::from_static("application/json") })
+        .body(body)
 }
 
 /// A public document that scripts of any origin may read.

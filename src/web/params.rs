@@ -1,6 +1,7 @@
 //! Query strings and forms.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use url::form_urlencoded;
 
@@ -93,17 +94,40 @@ fn unescape(mut rest: &[u8]) -> String {
 
 /// Appends the pairs that have a value, leaving the address's own query and fragment as they are.
 pub fn with_query(address: &str, pairs: &[(&str, Option<&str>)]) -> String {
-    let given = pairs.iter().filter_map(|(name, value)| Some((name, (*value)?)));
-    let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish();
     let (before, fragment) =
         address.split_at_checked(address.find('#').unwrap_or(address.len())).unwrap_or((address, ""));
-    let separator = match before.contains('?') {
-        _ if query.is_empty() => "",
+    let mut separator = match before.contains('?') {
         true if before.ends_with('&') || before.find('?') == Some(before.len() - 1) => "",
         true => "&",
         false => "?",
     };
-    [before, separator, &query, fragment].concat()
+    let given = pairs.iter().filter_map(|(name, value)| Some((name, (*value)?)));
+    let size: usize = given.clone().map(|(name, value)| name.len() + value.len() * 5 / 4 + 2).sum();
+    let mut whole = String::with_capacity(address.len() + size);
+    whole.push_str(before);
+    for (name, value) in given {
+        whole.push_str(std::mem::replace(&mut separator, "&"));
+        push_escaped(&mut whole, name);
+        whole.push('=');
+        push_escaped(&mut whole, value);
+    }
+    whole + fragment
+}
+
+/// As `form_urlencoded::byte_serialize`, whose branches on each byte are slow on base64.
+fn push_escaped(out: &mut String, mut rest: &str) {
+    static IS_PLAIN: LazyLock<[bool; 256]> = LazyLock::new(|| {
+        std::array::from_fn(|byte| (byte as u8).is_ascii_alphanumeric() || b"*-._".contains(&(byte as u8)))
+    });
+    let is_plain = &*IS_PLAIN;
+    while let Some(position) = rest.bytes().position(|byte| is_plain.get(usize::from(byte)) != Some(&true)) {
+        let (plain, other) = rest.split_at(position);
+        let (character, after) = other.split_at(other.ceil_char_boundary(1));
+        out.push_str(plain);
+        out.extend(form_urlencoded::byte_serialize(character.as_bytes()));
+        rest = after;
+    }
+    out.push_str(rest);
 }
 
 const MAX_PARAMETERS: usize = 100;
@@ -141,6 +165,17 @@ mod tests {
                 split(&form).collect::<Vec<_>>(),
                 form_urlencoded::parse(&form).into_owned().collect::<Vec<_>>()
             );
+        });
+    }
+
+    #[test]
+    fn values_are_written_as_the_url_crate_writes_them() {
+        for_seeds(|rng| {
+            let (name, value) = (awkward_text(rng), awkward_text(rng));
+            let expected = form_urlencoded::Serializer::for_suffix("/?".to_owned(), 2)
+                .append_pair(&name, &value)
+                .finish();
+            assert_eq!(with_query("/", &[(&name, Some(&value))]), expected);
         });
     }
 

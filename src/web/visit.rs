@@ -18,7 +18,7 @@ use crate::gateway::{Gateway, Network};
 use crate::journal::Trail;
 use crate::refusal::{Refusal, Result};
 use crate::secret::{from_base64url, to_base64url};
-use crate::store::Slot;
+use crate::store::{Order, Slot};
 use crate::trust::{Meeting, OWN_PAGES, Party, ProviderRole, Role, ServiceRole, Settings, Trust};
 
 pub struct Visit {
@@ -29,24 +29,32 @@ pub struct Visit {
     pub body: Bytes,
     trust: RefCell<Arc<Trust>>,
     cookies_to_send: RefCell<Vec<String>>,
+    orders: RefCell<Vec<Order>>,
     service_at_hand: RefCell<Option<String>>,
     /// Present if this request is a step of a login.
     pub(super) trail: RefCell<Option<Trail>>,
 }
 
 impl Visit {
-    pub fn new(gateway: Arc<Gateway>, network: Arc<Network>, request: HttpRequest, body: Bytes) -> Self {
+    pub fn new(gateway: Arc<Gateway>, network: Arc<Network>, request: HttpRequest) -> Self {
         Self {
             now: gateway.clock.now(),
             trust: RefCell::new(gateway.federation.trust(&network.name)),
             cookies_to_send: RefCell::default(),
+            orders: RefCell::default(),
             service_at_hand: RefCell::default(),
             trail: RefCell::default(),
             gateway,
             network,
             request,
-            body,
+            body: Bytes::new(),
         }
+    }
+
+    /// A body can take long, and time and trust must be those of its end.
+    pub fn receive(&mut self, body: Bytes) {
+        (self.body, self.now) = (body, self.gateway.clock.now());
+        self.trust.replace(self.gateway.federation.trust(&self.network.name));
     }
 
     pub fn is_post(&self) -> bool {
@@ -94,9 +102,12 @@ impl Visit {
 
     /// The peer, or the nearest hop in X-Forwarded-For that is not one of our proxies.
     fn client_address(&self) -> Option<IpAddr> {
+        let mut address = self.request.peer_addr()?.ip().to_canonical();
+        if !self.gateway.config.trusted_proxies.contains(&address) {
+            return Some(address);
+        }
         let headers: Vec<_> = self.request.headers().get_all(header::X_FORWARDED_FOR).collect();
         let mut hops = headers.iter().rev().flat_map(|header| header.as_bytes().rsplit(|&byte| byte == b','));
-        let mut address = self.request.peer_addr()?.ip().to_canonical();
         while self.gateway.config.trusted_proxies.contains(&address) {
             match hops.next().and_then(|hop| parse_hop(std::str::from_utf8(hop).ok()?.trim())) {
                 Some(earlier) => address = earlier.to_canonical(),
@@ -146,6 +157,17 @@ impl Visit {
         self.gateway.store.slot(&[name, &[&self.network.name]].concat(), self.now)
     }
 
+    /// Holds back writes whose outcome decides nothing, so that they reach the store together.
+    pub fn store_before_answering(&self, orders: impl IntoIterator<Item = Order>) {
+        self.orders.borrow_mut().extend(orders);
+    }
+
+    /// Carries out what [`Self::store_before_answering`] holds. No cookie may refer to what is not stored.
+    pub async fn store_now(&self) -> Result<()> {
+        let stored = self.gateway.store.carry_out(self.orders.take(), self.now).await;
+        stored.map(drop).inspect_err(|_| drop(self.cookies_to_send.take()))
+    }
+
     /// Refuses a message whose identifier was seen before `until`.
     pub async fn use_once(&self, name: &[&str], until: Time) -> Result<()> {
         match self.slot(&[&["used"], name].concat()).add(&(), until).await? {
@@ -188,12 +210,9 @@ impl Visit {
         Some((service.name(self.words().language).into(), configured.or(own).or_else(|| service.origin())?))
     }
 
-    pub fn send_cookie(&self, cookie: &cookie::Cookie<'_>) {
-        self.cookies_to_send.borrow_mut().push(cookie.to_string());
-    }
-
-    pub fn withhold_cookies(&self) {
-        self.cookies_to_send.take();
+    /// The value of a Set-Cookie header.
+    pub fn send_cookie(&self, cookie: String) {
+        self.cookies_to_send.borrow_mut().push(cookie);
     }
 
     /// Adds this request's cookies and the headers that every answer carries.

@@ -1,7 +1,11 @@
 //! Verifies XML signatures, in the one shape that SAML Core 5.4 allows.
 
+use std::sync::Arc;
+
+use aws_lc_rs::signature::ParsedPublicKey;
 use bergshamra::dsig::verify::{verify_all_document_with_source, verify_document_with_source};
 use bergshamra::{DsigContext, KeysManager, VerifyResult};
+use kryptering::{HashAlgorithm, SignatureAlgorithm};
 
 use super::{Document, Node, ns};
 use crate::keys::Certificate;
@@ -36,8 +40,12 @@ impl Verifier<'_> {
         }
         let covered =
             signatures.iter().map(|&signature| self.check_shape(signature)).collect::<Result<Vec<_>>>()?;
-        let results = verify_all_document_with_source(&self.context(), &document.tree, Some(document.text()))
-            .map_err(|error| self.failure(error))?;
+        let results = verify_all_document_with_source(
+            &self.context(&signatures),
+            &document.tree,
+            Some(document.text()),
+        )
+        .map_err(|error| self.failure(error))?;
         if results.len() != covered.len() {
             return Err(shape("the verifier saw other signatures than were checked"));
         }
@@ -51,7 +59,8 @@ impl Verifier<'_> {
         let signature =
             signature.ok_or_else(|| Refusal::invalid("unsigned", "the document is not signed"))?;
         let root = self.check_shape(signature)?;
-        let result = verify_document_with_source(&self.context(), &document.tree, Some(document.text()));
+        let result =
+            verify_document_with_source(&self.context(&[signature]), &document.tree, Some(document.text()));
         self.proof(result.map_err(|error| self.failure(error))?, root)
     }
 
@@ -127,10 +136,21 @@ impl Verifier<'_> {
         Err(Refusal::mismatch("signature-algorithm", accepted, algorithm))
     }
 
-    fn context(self) -> DsigContext {
+    fn context(self, signatures: &[Node<'_>]) -> DsigContext {
+        let method = |signature: &Node<'_>| {
+            let method = signature.child(ns::DSIG, "SignedInfo")?.child(ns::DSIG, "SignatureMethod")?;
+            Some(method.attribute("Algorithm")? == RSA_SHA256)
+        };
         let mut keys = KeysManager::new();
-        keys.add_keys(self.certificates.iter().filter_map(Certificate::verification_key).cloned());
-        DsigContext::new(keys).with_trusted_keys_only(true).with_require_reference_digests(true)
+        let context = if signatures.iter().all(|signature| method(signature) == Some(true)) {
+            let parsed =
+                RsaSha256(self.certificates.iter().filter_map(Certificate::rsa_sha256_key).collect());
+            DsigContext::new(keys).with_hsm_verifier(Box::new(parsed))
+        } else {
+            keys.add_keys(self.certificates.iter().filter_map(Certificate::verification_key).cloned());
+            DsigContext::new(keys)
+        };
+        context.with_trusted_keys_only(true).with_require_reference_digests(true)
     }
 
     fn proof<'d>(self, result: VerifyResult, parent: Node<'d>) -> Result<Signed<'d>> {
@@ -140,7 +160,7 @@ impl Verifier<'_> {
                 let detail = format_args!("the {} was changed after it was signed", parent.name());
                 return Err(Refusal::invalid("signature", detail));
             }
-            VerifyResult::Invalid { reason } => return Err(self.failure(reason)),
+            VerifyResult::Invalid { reason } => return Err(self.failure(reason.trim_end_matches(" (HSM)"))),
         };
         match references.as_slice() {
             [only]
@@ -162,6 +182,19 @@ impl Verifier<'_> {
             "signature",
             format_args!("{cause}; expected one of the keys [{}]", trusted.join(", ")),
         )
+    }
+}
+
+/// The usual method, with keys that stay parsed. The library refuses any other method beside it.
+struct RsaSha256(Vec<Arc<ParsedPublicKey>>);
+
+impl kryptering::Verifier for RsaSha256 {
+    fn algorithm(&self) -> SignatureAlgorithm {
+        SignatureAlgorithm::RsaPkcs1v15(HashAlgorithm::Sha256)
+    }
+
+    fn verify(&self, data: &[u8], signature: &[u8]) -> kryptering::Result<bool> {
+        Ok(self.0.iter().any(|key| key.verify_sig(data, signature).is_ok()))
     }
 }
 

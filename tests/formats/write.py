@@ -24,7 +24,7 @@ from harness.ldif import hashed, openwis_user
 from harness.oauth import granted, refresh
 from harness.process import eventually
 from harness.registry import IPID, PNG, SITE_ADMIN, application, new_csr, provider_attributes
-from harness.stored_dumps import changes_between, dump_redis, dump_slapd, dump_sqlite
+from harness.stored_dumps import changes_between, dump_logs, dump_redis, dump_slapd, dump_sqlite, load_sqlite
 from harness.stored_site import BACK_ENDS, FAILURES, OLD_PASSWORD, ON_DEMAND, WRITTEN, Site, Visitor
 
 Json = dict[str, Any]
@@ -141,6 +141,17 @@ def registry(site: Site, admin: Api) -> tuple[Json, list[str]]:
     }, paths
 
 
+def hold_back_settling(site: Site) -> None:
+    """What the embedded store gets from now on stays in its logs."""
+    if not site.redis:
+        eventually(site.gateway.has_settled)
+        change_state(site, "CREATE TRIGGER held BEFORE UPDATE ON settled_log BEGIN SELECT raise(ABORT, 'held'); END")
+
+
+def change_state(site: Site, sql: str) -> None:
+    load_sqlite(site.data / "state.db", sql)
+
+
 def logins(site: Site, recovery: list[str]) -> Json:
     """Sessions, tokens, and logins and a logout that are half done. Spends the first recovery code."""
     gateway, wiki = site.gateway, site.wiki
@@ -157,6 +168,7 @@ def logins(site: Site, recovery: list[str]) -> Json:
     granted(wiki.redeem(used))
     assert alice.get(site.fedlet.url).status_code == 200
 
+    hold_back_settling(site)
     for _ in range(FAILURES):
         site.give_password(site.visitor(), "guessed", "wrong")
     eventually((site.data / "feeds" / "fed.xml").exists)
@@ -235,7 +247,9 @@ def files_of(site: Site, back_end: str, known: Json) -> dict[str, str]:
     if site.slapd and site.redis:
         files |= {"directory.ldif": dump_slapd(site.slapd), "redis.json": dump_redis(site.redis)}
     else:
+        change_state(site, "DROP TRIGGER held")
         files |= {f"{name}.sql": dump_sqlite(site.data / f"{name}.db") for name in ("directory", "state")}
+        files["logs.json"] = dump_logs(site.data)
     files = {f"{back_end}/{name}": text for name, text in files.items()}
     if site.slapd:
         return files

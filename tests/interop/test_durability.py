@@ -1,6 +1,7 @@
 """The embedded back ends under kill -9, a full disk, and a newer fedgate's files."""
 
 import contextlib
+import signal
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +11,7 @@ from harness.api import Api, fresh, machine
 from harness.browser import Browser
 from harness.oauth import OFFLINE, granted, refresh
 from harness.oidc import Client, Provider
-from harness.process import eventually
+from harness.process import eventually, free_port
 
 
 class Site:
@@ -77,9 +78,11 @@ def test_a_full_disk_refuses_writes_and_loses_nothing_acknowledged(site, then):
     statuses = [site.add_user() for _ in range(40)]
     assert set(statuses) == {201, 503}
 
+    eventually(site.gateway.has_settled)
+    site.gateway.limit_files(2000)  # Nothing settles, and the last log ends within a write.
     issued = [site.automation.call("token", grant_type="client_credentials") for _ in range(60)]
     assert {response.status_code for response in issued} == {200, 503}
-    site.gateway.limit_files(4096)  # A smaller write might still have fitted.
+    site.gateway.limit_files(1)  # A smaller write might still have fitted.
     browser, _, tokens = site.logins[0]
     assert refresh(site.wiki, tokens).status_code == 503
     page = site.wiki.login(browser)
@@ -96,13 +99,39 @@ def test_a_full_disk_refuses_writes_and_loses_nothing_acknowledged(site, then):
 
 
 def test_a_node_that_cannot_write_is_not_ready(site):
-    site.gateway.limit_files(4096)
+    site.gateway.limit_files(1)
     assert site.automation.call("token", grant_type="client_credentials").status_code == 503
     ready = f"{site.gateway.url}/health/ready"
     response = requests.get(ready, timeout=30)
     assert (response.status_code, response.json().get("cause")) == (503, "store")
     site.gateway.limit_files(None)
     assert requests.get(ready, timeout=30).ok
+
+
+def remove_logs(gateway):
+    for path in gateway.home.glob("data/state.db-log-*"):
+        path.unlink()
+
+
+def test_within_seconds_and_on_stopping_all_is_in_the_database(site):
+    site.log_in()
+    eventually(site.gateway.has_settled)
+    site.gateway.stop()
+    remove_logs(site.gateway)
+    site.gateway.start_fillable()
+    site.log_in()
+    site.gateway.stop(signal.SIGTERM)
+    remove_logs(site.gateway)
+    site.gateway.start_fillable()
+    site.assert_nothing_is_lost()
+
+
+def test_a_second_server_on_the_same_data_is_refused_and_commands_still_run(site):
+    site.log_in()
+    site.gateway.settings["networks"][site.gateway.network]["listen"] = f"127.0.0.1:{free_port()}"
+    result = site.gateway.command("serve")
+    assert result.returncode == 1 and "in use by another fedgate" in result.stderr
+    site.assert_nothing_is_lost()
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def test_a_guess_that_cannot_be_counted_does_not_show_whether_it_was_right(gatew
     gateway.add_user()
     gateway.start_fillable()
     page = wiki.login(browser)
-    gateway.limit_files(4096)
+    gateway.limit_files(1)
     answers = [browser.sign_in(page, password=guess) for guess in ("first", "second", "third", PASSWORD)]
     assert [(answer.status_code, answer.cookies.keys()) for answer in answers] == [(503, [])] * 4
 

@@ -25,7 +25,7 @@ from harness.oauth import assert_error, granted, introspect, refresh
 from harness.process import ROOT
 from harness.registry import PNG
 from harness.saml import own_metadata
-from harness.stored_dumps import load_redis, load_slapd, load_sqlite
+from harness.stored_dumps import load_logs, load_redis, load_slapd, load_sqlite
 from harness.stored_site import BACK_ENDS, MEMBER, OLD_PASSWORD, ON_DEMAND, OPENED, Site
 
 VERSIONS = sorted(path for path in (ROOT / "tests" / "formats").iterdir() if path.name.isdigit())
@@ -47,6 +47,8 @@ def lay_data(site, version):
     else:
         for name in ("directory", "state"):
             load_sqlite(site.data / f"{name}.db", (version / f"embedded/{name}.sql").read_text())
+        if version.name != "1":
+            load_logs(site.data, (version / "embedded/logs.json").read_text())
 
 
 def restore(site, version):
@@ -264,3 +266,8 @@ def test_counted_failures_and_the_story_of_a_refusal_remain(upgraded):
     alice, logins = site.visitor(known["cookies"]["alice"]), f"{site.gateway.url}/console/logins"
     assert [known["reference"], "audience"] in [row[1:3] for row in rows(alice.get(logins), "refusals")]
     assert len(rows(alice.get(logins, error_reference=known["reference"]), "steps")) == 3
+
+
+@pytest.mark.parametrize("version", VERSIONS, ids=lambda version: version.name)
+def test_redis_is_marked_with_the_present_format_so_that_older_nodes_keep_out(opened, version):
+    assert opened(version, "data", "slapd-redis").redis.cli("get", "fedgate:owner").startswith("2:")

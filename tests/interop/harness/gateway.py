@@ -102,6 +102,13 @@ class Gateway:
         hard = resource.getrlimit(resource.RLIMIT_FSIZE)[1]
         resource.prlimit(self.daemon.process.pid, resource.RLIMIT_FSIZE, (size or hard, hard))
 
+    def has_settled(self) -> bool:
+        """Whether state.db holds all that the embedded store has."""
+        try:
+            return [path.stat().st_size for path in self.home.glob("data/state.db-log-*")] == [0]
+        except FileNotFoundError:
+            return False
+
     def stop(self, how: signal.Signals = signal.SIGKILL) -> None:
         if self.daemon:
             self.daemon.stop(how)

@@ -44,6 +44,18 @@ def changes_between(old: str, new: str) -> str:
     return changes
 
 
+def dump_logs(data: Path) -> str:
+    """The store's changes that have not settled, in hex."""
+    logs = {path.name: path.read_bytes().hex() for path in sorted(data.glob("state.db-log-*"))}
+    assert any(logs.values())
+    return json.dumps(logs, indent=1) + "\n"
+
+
+def load_logs(data: Path, dump: str) -> None:
+    for name, content in json.loads(dump).items():
+        (data / name).write_bytes(bytes.fromhex(content))
+
+
 def dump_slapd(server: Slapd) -> str:
     command = ["/usr/sbin/slapcat", "-f", str(server.home / "slapd.conf"), "-o", "ldif-wrap=no"]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -159,14 +159,12 @@ def test_a_role_in_another_organisation(world, role):
     assert world.surprises(door, world.dmax, INCLUDES[role] if role == "SITE_ADMIN" else (), INCLUDES[role]) == {}
 
 
-def test_a_users_certificate_carries_the_same_roles(world):
-    actor = world.dma.give(world.actor, "VESSEL_ADMIN")
-    chain = actor.upload(f"POST {actor.path}/certificate/issue-new/csr", CSR).text
-    door, roles = (
-        Door(f"{world.gateway.url}/x509/api", {"X-Client-Certificate": quote(chain)}),
-        {"VESSEL_ADMIN", "USER"},
-    )
-    assert world.surprises(door, world.dma, roles, roles) == {}
+@pytest.mark.parametrize("role", ROLES)
+def test_a_users_certificate_carries_the_same_roles(world, role):
+    actor = world.dma.give(world.actor, role)
+    chain = world.registry.root.upload(f"POST {actor.path}/certificate/issue-new/csr", CSR).text
+    door = Door(f"{world.gateway.url}/x509/api", {"X-Client-Certificate": quote(chain)})
+    assert world.surprises(door, world.dma, INCLUDES[role], INCLUDES[role]) == {}
 
 
 def test_an_agent_has_the_roles_that_are_both_held_and_allowed(world):

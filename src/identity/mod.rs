@@ -40,6 +40,18 @@ pub struct LoginRequest {
     /// Whether the service asks for access that outlasts the session.
     pub offline: bool,
     pub reply: Reply,
+    #[serde(default)]
+    pub scoping: Scoping,
+}
+
+/// What a SAML service asks a proxy to pass on (SAML Core 3.4.1.5.1).
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+pub struct Scoping {
+    /// How many proxies the request may pass, this one included.
+    pub proxy_count: Option<u32>,
+    pub providers: Vec<String>,
+    /// Those for whom the service asks.
+    pub requesters: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
@@ -186,6 +198,7 @@ impl LoginRequest {
             expected_subject: None,
             offline: false,
             reply,
+            scoping: Scoping::default(),
         }
     }
 }

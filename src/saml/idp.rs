@@ -1,5 +1,6 @@
 //! Our IdP face: turns an AuthnRequest into a [`LoginRequest`].
 
+use std::num::IntErrorKind;
 use std::sync::Arc;
 
 use super::assertion::answer_with_status;
@@ -7,7 +8,7 @@ pub use super::assertion::{admit, decline};
 use super::binding::Received;
 use super::message::{self, Status};
 use crate::broker::{self, Step};
-use crate::identity::{Comparison, Demand, LoginRequest, Prompt, Reply, SamlReply, SubjectKind};
+use crate::identity::{Comparison, Demand, LoginRequest, Prompt, Reply, SamlReply, Scoping, SubjectKind};
 use crate::refusal::{Kind, Refusal, Result, require_equal};
 use crate::trust::{Binding, Endpoint, SamlSp, Service, Settings};
 use crate::web::Visit;
@@ -97,13 +98,12 @@ fn read_request<'d>(
         root.at_most_one(ns::PROTOCOL, "Scoping")?,
         root.at_most_one(ns::PROTOCOL, "RequestedAuthnContext")?,
     );
-    let listed = scoping
-        .into_iter()
-        .flat_map(|scoping| scoping.children(ns::PROTOCOL, "IDPList"))
-        .flat_map(Node::elements);
+    let scoping = scoping.map(read_scoping).transpose()?.unwrap_or_default();
     let query = crate::web::Params::parse(visit.request.query_string().as_bytes())?;
-    let hints = listed
-        .filter_map(|entry| entry.attribute("ProviderID"))
+    let hints = scoping
+        .providers
+        .iter()
+        .map(String::as_str)
         .chain(crate::identity::HINT_PARAMETERS.iter().filter_map(|name| query.get(name)));
     let subject = root
         .at_most_one(ns::ASSERTION, "Subject")?
@@ -118,14 +118,13 @@ fn read_request<'d>(
         provider_hints: hints.map(Into::into).collect(),
         login_hint: query.owned("login_hint"),
         expected_subject,
+        scoping,
         ..LoginRequest::new(&service.id, subject_kind.unwrap_or(SubjectKind::Transient), Reply::Saml(reply))
     };
-    let forbids_proxies =
-        scoping.and_then(|scoping| scoping.attribute("ProxyCount")?.trim().parse().ok()) == Some(0);
     let obstacles = [
         subject_kind.is_none().then_some("InvalidNameIDPolicy"),
         request.demand.as_ref().is_some_and(|demand| demand.contexts.is_empty()).then_some("NoAuthnContext"),
-        forbids_proxies.then_some("ProxyCountExceeded"),
+        (request.scoping.proxy_count == Some(0)).then_some("ProxyCountExceeded"),
     ];
     Ok((request, obstacles.into_iter().flatten().next()))
 }
@@ -178,6 +177,20 @@ fn default_subject_kind(sp: &SamlSp, settings: &Settings) -> SubjectKind {
         .name_id_format
         .or(listed.min_by_key(|kind| *kind != SubjectKind::Pairwise))
         .unwrap_or(SubjectKind::Pairwise)
+}
+
+fn read_scoping(scoping: Node<'_>) -> Result<Scoping> {
+    let count = |text: &str| match text.trim().parse::<u32>() {
+        Ok(count) => Ok(count),
+        Err(error) if *error.kind() == IntErrorKind::PosOverflow => Ok(u32::MAX),
+        Err(_) => Err(Refusal::mismatch("structure", "a number as ProxyCount", text)),
+    };
+    let listed = scoping.children(ns::PROTOCOL, "IDPList").flat_map(Node::elements);
+    Ok(Scoping {
+        proxy_count: scoping.attribute("ProxyCount").map(count).transpose()?,
+        providers: listed.filter_map(|entry| entry.attribute("ProviderID")).map(Into::into).collect(),
+        requesters: scoping.children(ns::PROTOCOL, "RequesterID").map(Node::trimmed_text).collect(),
+    })
 }
 
 fn read_demand(context: Node<'_>) -> Result<Demand> {

@@ -9,7 +9,9 @@ use super::binding::{Outgoing, Received};
 use super::message::{self, TRANSIENT, header};
 use super::response::{self, Exchange, Rules, Verdict, VerifiedAssertion};
 use crate::broker::{self, Login, Proof, Step, remembered};
-use crate::identity::{Authentication, Comparison, Decline, Demand, Identity, Prompt, UpstreamSession};
+use crate::identity::{
+    Authentication, Comparison, Decline, Demand, Identity, LoginRequest, Prompt, Scoping, UpstreamSession,
+};
 use crate::refusal::{Kind, Refusal, Result};
 use crate::trust::{Binding, Endpoint, Provider, SamlIdp};
 use crate::web::{self, Framing, Visit};
@@ -31,7 +33,6 @@ pub fn request_authentication(visit: &Visit, login: &Login, provider: &Provider)
         framing: Framing::Forbidden,
     };
     let policy = element("samlp:NameIDPolicy").attribute("AllowCreate", "true");
-    let scoping = element("samlp:Scoping").child(element("samlp:RequesterID").text(&request.service));
     let id = request_id(login)?;
     outgoing.send(visit, |signer| {
         header("samlp:AuthnRequest", &id, &visit.network.sp_entity_id, visit.now, signer)
@@ -46,7 +47,7 @@ pub fn request_authentication(visit: &Visit, login: &Login, provider: &Provider)
                 broker::upstream_demand(visit, request, provider)
                     .map(|demand| requested_context(visit, &demand)),
             )
-            .children(settings.send_scoping.then_some(scoping))
+            .children(settings.send_scoping.then(|| scoping(request)))
     })
 }
 
@@ -167,6 +168,17 @@ fn identity(provider: &Provider, assertion: VerifiedAssertion) -> Identity {
             upstream,
         },
     }
+}
+
+/// SAML Core 3.4.1.5.1.
+fn scoping(request: &LoginRequest) -> Element {
+    let Scoping { proxy_count, providers, requesters } = &request.scoping;
+    let entries = providers.iter().map(|id| element("samlp:IDPEntry").attribute("ProviderID", id));
+    let requesters = requesters.iter().chain([&request.service]);
+    element("samlp:Scoping")
+        .optional("ProxyCount", proxy_count.map(|count| count.saturating_sub(1).to_string()))
+        .children((!providers.is_empty()).then(|| element("samlp:IDPList").children(entries)))
+        .children(requesters.map(|id| element("samlp:RequesterID").text(id)))
 }
 
 fn requested_context(visit: &Visit, demand: &Demand) -> Element {

@@ -290,6 +290,24 @@ def test_scoping_names_the_service_where_enabled(pairs):
     xmlsec.assert_valid(request.xml)
 
 
+def test_the_services_own_scoping_is_passed_on_only_where_enabled(pairs):
+    listed = (
+        '<samlp:IDPList><samlp:IDPEntry ProviderID="urn:a&amp;b"/><samlp:IDPEntry ProviderID="urn:c"/></samlp:IDPList>'
+    )
+    scoping = f'<samlp:Scoping ProxyCount="3">{listed}<samlp:RequesterID>urn:first</samlp:RequesterID></samlp:Scoping>'
+    passed, plain = (pair.begin(scoping).request for pair in (pairs.scoping, pairs.plain))
+    assert passed.one("samlp:Scoping/@ProxyCount") == "2"
+    assert passed.all("samlp:Scoping/samlp:IDPList/*/@ProviderID") == ["urn:a&b", "urn:c"]
+    assert passed.all("samlp:Scoping/samlp:RequesterID/text()") == ["urn:first", pairs.scoping.sp.id]
+    xmlsec.assert_valid(passed.xml)
+    assert plain.all("samlp:Scoping") == []
+
+
+def test_an_unreadable_proxy_count_is_refused(pairs, browser):
+    page = pairs.plain.sp.login(browser, pairs.plain.gateway.url, '<samlp:Scoping ProxyCount="-1"/>')
+    pairs.plain.gateway.assert_refused(page, "structure")
+
+
 def test_our_relay_state_is_short_however_long_the_services_is(pairs, browser):
     state = '"<é&' * 500
     login = pairs.plain.begin(relay_state=state)

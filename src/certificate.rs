@@ -36,10 +36,7 @@ pub async fn authenticate(visit: &Visit, login: Login) -> Result<Step> {
 /// operator has named it and the peer is one of their proxies.
 pub fn presented(visit: &Visit) -> Result<Vec<Certificate>> {
     let config = &visit.gateway.config;
-    let is_proxy = visit
-        .request
-        .peer_addr()
-        .is_some_and(|peer| config.trusted_proxies.contains(&peer.ip().to_canonical()));
+    let is_proxy = visit.request.peer_addr().is_some_and(|peer| config.is_trusted_proxy(peer.ip()));
     let chain = match config
         .registry
         .as_ref()

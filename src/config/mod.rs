@@ -19,7 +19,7 @@ pub use self::registry::{RegistrySettings, TrustedRegistry};
 pub use self::source::Source;
 pub use self::tables::*;
 pub use self::values::{
-    Localised, PLAIN_NAME_REMEDY, SecureUrl, Span, is_loopback, is_plain_name, web_address,
+    AddressRange, Localised, PLAIN_NAME_REMEDY, SecureUrl, Span, is_loopback, is_plain_name, web_address,
 };
 use crate::identity::{AttributeSettings, Levels};
 
@@ -35,7 +35,7 @@ pub struct Config {
     #[serde(default = "default_skew")]
     pub clock_skew: Span,
     #[serde(default)]
-    pub trusted_proxies: Vec<IpAddr>,
+    pub trusted_proxies: Vec<AddressRange>,
     #[serde(default)]
     pub assurance_levels: Levels,
     #[serde(default)]
@@ -101,6 +101,10 @@ impl Config {
 
     pub fn offers_password_reset(&self) -> bool {
         self.passwords.reset_by_mail && self.mail.url.is_some()
+    }
+
+    pub fn is_trusted_proxy(&self, address: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|range| range.contains(address))
     }
 
     pub fn data_dir(&self) -> PathBuf {

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use chrono::TimeDelta;
+use ipnet::IpNet;
 use serde::Deserialize;
 use url::{Host, Url};
 
@@ -53,6 +54,32 @@ impl TryFrom<SpanForm> for Span {
         match form {
             SpanForm::Seconds(seconds) => Ok(Self::seconds(seconds.into())),
             SpanForm::Text(text) => text.parse(),
+        }
+    }
+}
+
+/// One address, or a range such as `10.0.8.0/24`.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct AddressRange(IpNet);
+
+impl AddressRange {
+    pub fn contains(self, address: IpAddr) -> bool {
+        self.0.contains(&address.to_canonical())
+    }
+}
+
+impl TryFrom<String> for AddressRange {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.parse::<IpAddr>().map(IpNet::from).or_else(|_| text.parse::<IpNet>()) {
+            Err(_) => Err(format!("{text:?} is neither an IP address nor a range such as \"10.0.8.0/24\"")),
+            Ok(range) if range.prefix_len() == 0 => Err(format!("{text:?} would trust everyone")),
+            Ok(range) if range != range.trunc() => {
+                Err(format!("{text:?} is unclear; write \"{}\" or \"{}\"", range.addr(), range.trunc()))
+            }
+            Ok(range) => Ok(Self(range)),
         }
     }
 }

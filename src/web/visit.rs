@@ -103,12 +103,12 @@ impl Visit {
     /// The peer, or the nearest hop in X-Forwarded-For that is not one of our proxies.
     fn client_address(&self) -> Option<IpAddr> {
         let mut address = self.request.peer_addr()?.ip().to_canonical();
-        if !self.gateway.config.trusted_proxies.contains(&address) {
+        if !self.gateway.config.is_trusted_proxy(address) {
             return Some(address);
         }
         let headers: Vec<_> = self.request.headers().get_all(header::X_FORWARDED_FOR).collect();
         let mut hops = headers.iter().rev().flat_map(|header| header.as_bytes().rsplit(|&byte| byte == b','));
-        while self.gateway.config.trusted_proxies.contains(&address) {
+        while self.gateway.config.is_trusted_proxy(address) {
             match hops.next().and_then(|hop| parse_hop(std::str::from_utf8(hop).ok()?.trim())) {
                 Some(earlier) => address = earlier.to_canonical(),
                 None => break,

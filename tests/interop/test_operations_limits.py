@@ -67,11 +67,23 @@ def test_the_defaults_leave_room_for_a_campus_behind_one_address(limited):
         (["127.0.0.2"], "192.0.2.1", "192.0.2.2", None),
         (PROXY, "192.0.2.1", "198.51.100.7, 192.0.2.1", "192.0.2.1, 192.0.2.2"),
         ([*PROXY, "10.0.0.1"], "192.0.2.1, 10.0.0.1", "192.0.2.1:4711", "192.0.2.2, 10.0.0.1"),
+        (["127.0.0.0/31", "10.0.0.0/8"], "192.0.2.1, 10.9.9.9", "192.0.2.1", "192.0.2.1, 11.0.0.0"),
+        (["127.0.0.2/31"], "192.0.2.1", "192.0.2.2", None),
         (PROXY, "2001:db8:0:1::1", "2001:db8:0:1::2", "2001:db8:0:2::1"),
         (PROXY, "192.0.2.1", "::ffff:192.0.2.1", "::ffff:192.0.2.2"),
         (PROXY, "unknown", "192.0.2.1, nonsense", "192.0.2.1"),
     ],
-    ids=["no-proxy", "another-proxy", "claimed-hop", "two-proxies", "ipv6", "mapped", "unreadable"],
+    ids=[
+        "no-proxy",
+        "another-proxy",
+        "claimed-hop",
+        "two-proxies",
+        "ranges",
+        "next-range",
+        "ipv6",
+        "mapped",
+        "unreadable",
+    ],
 )
 def test_forwarded_addresses_count_only_as_far_as_our_proxies_wrote_them(limited, proxies, first, same, other):
     gateway, idp, wiki = limited(proxies, unfinished_logins_per_address=1)
@@ -117,3 +129,12 @@ def test_large_unfinished_logins_take_more_of_the_room(limited):
 def test_a_limit_of_zero_is_a_fault(new_gateway, key):
     result = new_gateway(limits={key: 0}).command("check")
     assert result.returncode == 1 and "zero would refuse everyone" in result.stderr + result.stdout
+
+
+@pytest.mark.parametrize(
+    ("entry", "cause"),
+    [("0.0.0.0/0", "everyone"), ("::/0", "everyone"), ("10.0.0.1/8", '"10.0.0.0/8"'), ("proxy.test", "neither")],
+)
+def test_a_doubtful_range_of_proxies_is_refused(new_gateway, entry, cause):
+    result = new_gateway(trusted_proxies=[entry]).command("check")
+    assert result.returncode == 1 and cause in result.stderr and "fedgate.toml:" in result.stderr

@@ -19,7 +19,7 @@ from harness.process import eventually
 from . import flows
 from .browser import Browser
 from .identity_provider import IDP
-from .rounds import PEOPLE, Bench, progress
+from .rounds import PEOPLE, SETTLING, Bench, Load, progress
 from .services import CLIENT_ID, SP
 from .site import PAIRINGS, Site
 
@@ -27,6 +27,7 @@ ENTITIES, USERS, LOGINS = 10_000, 100_000, 100_000
 # A smaller feed is refreshed before a login can meet it.
 FEWEST_ENTITIES = 500
 SHORT_LIFE, SWEEP_PERIOD = 3, 30
+TURN, TURNS = 200, 15
 
 
 @functools.cache
@@ -67,13 +68,29 @@ def loaded(bench: Bench) -> None:
     serve_federation(site, aggregate(bench.home, entities))
     # Fails unless the users and sessions have come through the move.
     site.load("", iter([flows.from_session(earliest, site.service("SAML"), 0)])).run(1)
-    remark, empty = f"{entities:,} entities, {users:,} users and sessions", Site(bench).serve()
-    pairs = [(site.logins(to, remark, users), empty.logins(to, "unloaded, in turns with that")) for to in PAIRINGS]
-    bench.compare(*itertools.chain(*pairs))
-    for full, bare in pairs:
-        ratios = [a.cpu["fedgate"] / b.cpu["fedgate"] for a, b in zip(full.rounds, bare.rounds, strict=True)]
-        spread = f"rounds from {min(ratios) - 1:+.1%} to {max(ratios) - 1:+.1%}"
-        bench.notes.append(f"{full.name}: {statistics.median(ratios) - 1:+.1%} CPU against unloaded ({spread}).")
+    for protocol in PAIRINGS:
+        load = site.logins(protocol, f"{entities:,} entities, {users:,} users and sessions", users)
+        bench.compare(load)
+        extras = [extra_cost(bench, load, protocol) for _ in range(2 * bench.rounds)]
+        spread = f"rounds from {min(extras):+.1%} to {max(extras):+.1%}"
+        bench.notes.append(f"{load.name}: {statistics.median(extras):+.1%} CPU against a new gateway ({spread}).")
+
+
+def extra_cost(bench: Bench, load: Load, protocol: str) -> float:
+    """Against a new gateway, in turns so short that the machine's drift hits both alike."""
+    empty = Site(bench).serve()
+    pair = [load, empty.logins(protocol)]
+    for each in pair:
+        each.run(each.warm_up)
+    time.sleep(SETTLING)
+    before = [measure.family_cpu(each.servers["fedgate"]) for each in pair]
+    outcomes = [each.driver.run(itertools.islice(each.flows, TURN)) for each in pair * bench.scaled(TURNS, 1)]
+    time.sleep(SETTLING)
+    full, bare = (measure.family_cpu(each.servers["fedgate"]) - cpu for each, cpu in zip(pair, before, strict=True))
+    empty.stop()
+    for outcome in outcomes:
+        outcome.verify()
+    return full / bare - 1
 
 
 def feed(bench: Bench) -> None:

@@ -64,8 +64,8 @@ fn version(connection: &Connection) -> rusqlite::Result<usize> {
         .map(|version| version as usize)
 }
 
-/// Four times the default: the same few pages are written again and again.
-const CHECKPOINT_PAGES: u32 = 4000;
+/// 64 MB. Pages of the index are written again and again, and a checkpoint copies each only once.
+const CHECKPOINT_PAGES: u32 = 16_000;
 
 #[cfg(test)]
 mod tests {

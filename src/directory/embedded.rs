@@ -22,6 +22,8 @@ impl Embedded {
     pub fn open(path: &Path, units: &[Entry]) -> Result<Self, String> {
         let open = || crate::sqlite::open(path, &MIGRATIONS).map(Mutex::new);
         let directory = Self { writer: open()?, reader: open()? };
+        let cached = locked(&directory.reader).pragma_update(None, "cache_size", -READER_CACHE_KIB);
+        cached.map_err(|error| format!("{}: {error}", path.display()))?;
         let add_units =
             |connection: &Connection| units.iter().try_for_each(|unit| insert(connection, unit).map(drop));
         directory.write(add_units).map_err(|refusal| format!("{}: {}", path.display(), refusal.detail))?;
@@ -184,6 +186,9 @@ fn index_ranges(filter: &Filter) -> Option<Vec<[String; 3]>> {
 fn after(prefix: &str) -> String {
     format!("{prefix}{}", char::MAX)
 }
+
+/// Room for the index of 100,000 names. A smaller directory takes less.
+const READER_CACHE_KIB: i32 = 16_000;
 
 /// Part of the stored format: a change needs a migration that rebuilds `lookup`.
 const INDEXED: [&str; 13] = [

@@ -11,7 +11,8 @@ http:
     fedgate-auth:
       forwardAuth:
         address: https://sso.example.org/fedlet/maps/forward
-        authResponseHeadersRegex: "(?i)^X[-_]Fedgate[-_]"
+        # Also removes the client's own, with underscores or dots too, which some applications read as the same name.
+        authResponseHeadersRegex: "(?i)^X.Fedgate."
     fedgate-path:
       replacePathRegex: { regex: "^/_fedgate/(.*)", replacement: "/fedlet/maps/$1" }
   services:

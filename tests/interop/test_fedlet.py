@@ -8,20 +8,27 @@ import requests
 from harness.browser import Browser, offered, query, select
 from harness.gateway import PASSWORD
 from harness.logout import SamlService, outcome, sign_out, walk
-from harness.nginx import Portal, identity
 from harness.oidc import Client
+from harness.portal import PROXIES, TRAEFIK, Portal, identity
 from harness.saml import Idp
 
 HEADERS = ["Subject", "Username", "Name", "Email", "Groups", "Profile", "Attributes"]
 RELEASE = ["username", "display_name", "email", "groups", "profile"]
 
 
+@pytest.fixture(params=PROXIES)
+def proxy(request):
+    if request.param == "traefik" and not TRAEFIK:
+        pytest.skip("needs traefik on PATH, or micromamba for tests/setup to install it")
+    return request.param
+
+
 @pytest.fixture
-def serve(gateway, stopping):
+def serve(gateway, stopping, proxy):
     """Starts the gateway with alice and one portal."""
 
     def start(providers=("local",), also=(), **settings):
-        portal = stopping(Portal(gateway, **settings))
+        portal = stopping(Portal(gateway, proxy=proxy, **settings))
         gateway.circle("all", providers, [portal.id, *also])
         gateway.add_user()
         gateway.start()
@@ -81,7 +88,9 @@ def test_a_form_reaches_the_portal_only_after_login(serve, browser):
 
 def test_a_client_cannot_forge_identity_headers(serve, browser):
     portal = serve(release=["email"])
-    browser.session.headers.update({f"X{mark}Fedgate{mark}{name}": "forged" for name in HEADERS for mark in "-_"})
+    browser.session.headers.update(
+        {f"X{a}Fedgate{b}{name}": "forged" for name in HEADERS for a in "-_." for b in "-_."}
+    )
     login = browser.get(portal.url)
     assert asks_for_password(login) and not portal.application.calls
 
@@ -145,7 +154,7 @@ def test_the_portal_stays_closed_while_the_gateway_is_down(gateway, serve, brows
     portal = serve()
     identity(sign_in(browser, portal))
     gateway.stop()
-    assert browser.get(portal.url).status_code == 500 and len(portal.application.calls) == 1
+    assert browser.get(portal.url).status_code in (500, 502) and len(portal.application.calls) == 1
 
 
 def test_logout_at_the_portal_reaches_the_other_services(gateway, serve, browser, stopping):

@@ -20,8 +20,8 @@ from harness.api import A, Api
 from harness.browser import Departure, departure, offered, query
 from harness.http import Reply
 from harness.logout import outcome
-from harness.nginx import identity
 from harness.oauth import assert_error, granted, introspect, refresh
+from harness.portal import identity
 from harness.process import ROOT
 from harness.registry import PNG
 from harness.saml import own_metadata

@@ -17,9 +17,9 @@ from .api import A, Api, machine
 from .browser import Browser, Page
 from .gateway import BINARY, PASSWORD, Gateway
 from .ldif import record
-from .nginx import Portal
 from .oauth import OFFLINE
 from .oidc import Client
+from .portal import Portal
 from .redis import Redis
 from .registry import IPID, SITE_ADMIN
 from .saml import Message, Sp

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 use std::io::Write;
-use std::net::TcpListener;
+use std::net::TcpStream;
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
 
 use fedgate::{Clock, Server};
 use reqwest::blocking::{Client, RequestBuilder};
@@ -31,11 +32,19 @@ pub struct Page {
     pub body: String,
 }
 
+/// Below the ephemeral range, where another test's socket could take it before the server listens.
+fn free_port() -> u16 {
+    static TAKEN: AtomicU16 = AtomicU16::new(0);
+    let first = 31_000 + (std::process::id() % 8) as u16 * 100;
+    let mut ports = std::iter::repeat_with(|| first + TAKEN.fetch_add(1, Ordering::Relaxed));
+    ports.find(|port| TcpStream::connect(("127.0.0.1", *port)).is_err()).unwrap()
+}
+
 impl Gateway {
     /// `settings` go into fedgate.toml. `service` is an entity ID with its metadata.
     pub fn start(settings: &str, service: Option<(&str, &str)>) -> Self {
         let home = tempfile::tempdir().unwrap();
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let address = format!("127.0.0.1:{}", free_port());
         let (url, (id, metadata)) = (format!("http://{address}"), service.unwrap_or(("wiki", "")));
         let client = "[[oidc_client]]\nid='wiki'\nsecret='s'\nredirect_uris=['https://wiki.test/']\n\
                       grant_types=['authorization_code', 'refresh_token']";

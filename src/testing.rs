@@ -1,12 +1,15 @@
 //! Shared parts of the unit tests.
 
+#[path = "../tests/integration/ports.rs"]
+mod ports;
+
 use std::net::TcpStream;
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
 use fastrand::Rng;
 
+pub use self::ports::free_port;
 use crate::clock::{self, Time};
 
 /// Runs a property for a fixed set of seeds.
@@ -22,14 +25,6 @@ pub fn awkward_text(rng: &mut Rng) -> String {
 
 pub fn noon() -> Time {
     clock::parse("2030-01-01T12:00:00Z").unwrap()
-}
-
-/// Below the ephemeral range, where another test's socket could take it before the server listens.
-pub fn free_port() -> u16 {
-    static TAKEN: AtomicU16 = AtomicU16::new(0);
-    let first = 31_900 + (std::process::id() % 8) as u16 * 100;
-    let mut ports = std::iter::repeat_with(|| first + TAKEN.fetch_add(1, Ordering::Relaxed));
-    ports.find(|port| TcpStream::connect(("127.0.0.1", *port)).is_err()).unwrap()
 }
 
 /// A server process that ends with the test.

@@ -2,6 +2,7 @@
 
 mod inbox;
 mod lifetimes;
+mod ports;
 #[cfg(feature = "samael")]
 mod samael_sp;
 mod support;

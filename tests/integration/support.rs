@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 use std::io::Write;
-use std::net::TcpStream;
 use std::process::{Command, Stdio};
-use std::sync::atomic::{AtomicU16, Ordering};
 
 use fedgate::{Clock, Server};
 use reqwest::blocking::{Client, RequestBuilder};
 use serde_json::Value;
 use url::Url;
+
+use crate::ports::free_port;
 
 pub const PASSWORD: &str = "correct horse";
 
@@ -30,14 +30,6 @@ pub struct Page {
     pub url: Url,
     pub status: u16,
     pub body: String,
-}
-
-/// Below the ephemeral range, where another test's socket could take it before the server listens.
-fn free_port() -> u16 {
-    static TAKEN: AtomicU16 = AtomicU16::new(0);
-    let first = 31_000 + (std::process::id() % 8) as u16 * 100;
-    let mut ports = std::iter::repeat_with(|| first + TAKEN.fetch_add(1, Ordering::Relaxed));
-    ports.find(|port| TcpStream::connect(("127.0.0.1", *port)).is_err()).unwrap()
 }
 
 impl Gateway {

@@ -86,7 +86,7 @@ def test_a_form_reaches_the_portal_only_after_login(serve, browser):
     assert browser.post(f"{portal.url}/order", {"chart": "8"}).json()["form"] == {"chart": "8"}
 
 
-def test_a_client_cannot_forge_identity_headers(serve, browser):
+def test_a_client_cannot_forge_identity_headers(serve, browser, proxy):
     portal = serve(release=["email"])
     browser.session.headers.update(
         {f"X{a}Fedgate{b}{name}": "forged" for name in HEADERS for a in "-_." for b in "-_."}
@@ -95,6 +95,8 @@ def test_a_client_cannot_forge_identity_headers(serve, browser):
     assert asks_for_password(login) and not portal.application.calls
 
     told = identity(browser.sign_in(login))
+    unreleased = [] if proxy == "nginx" else ["username", "name", "groups", "profile"]
+    assert [told.pop(name) for name in unreleased] == [""] * len(unreleased)
     assert told.keys() == {"subject", "email", "attributes"} and "forged" not in str(told)
 
 
@@ -150,11 +152,12 @@ def test_locking_closes_the_portal(gateway, serve, browser):
     assert asks_for_password(browser.get(portal.url))
 
 
-def test_the_portal_stays_closed_while_the_gateway_is_down(gateway, serve, browser):
+def test_the_portal_stays_closed_while_the_gateway_is_down(gateway, serve, browser, proxy):
     portal = serve()
     identity(sign_in(browser, portal))
     gateway.stop()
-    assert browser.get(portal.url).status_code in (500, 502) and len(portal.application.calls) == 1
+    assert browser.get(portal.url).status_code == (502 if proxy == "caddy" else 500)
+    assert len(portal.application.calls) == 1
 
 
 def test_logout_at_the_portal_reaches_the_other_services(gateway, serve, browser, stopping):

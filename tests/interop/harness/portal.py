@@ -67,7 +67,7 @@ class Portal:
 
 
 def identity(page: Page) -> dict[str, str]:
-    """The decoded headers that the portal was given, by what follows `X-Fedgate-`. Empty ones count as absent."""
+    """The decoded headers that the portal was given, by what follows `X-Fedgate-`."""
     assert page.status_code == 200 and "json" in page.headers["Content-Type"], (page.url, page.text)
     headers = page.json()["headers"].items()
-    return {name[len("x-fedgate-") :]: unquote(value) for name, value in headers if "fedgate" in name and value}
+    return {name[len("x-fedgate-") :]: unquote(value) for name, value in headers if "fedgate" in name}

@@ -14,6 +14,7 @@ from harness.saml import PERSISTENT, URN
 
 from . import flows
 from .driver import Driver
+from .floor import QUICKEST_OPENSSL
 from .identity_provider import IDP
 from .rounds import PEOPLE, Bench, Load
 from .services import RELEASED, SP, SamlService
@@ -86,7 +87,7 @@ def serve(home: Path, port: int) -> Daemon:
         subprocess.run(["chown", "-R", "nobody", home], check=True)
     (home / "apache.conf").write_text("\n".join([*lines, ""]))
     command: list[str | Path] = ["/usr/sbin/apache2", "-DFOREGROUND", "-f", home / "apache.conf"]
-    return Daemon(command, port, home / "log", {"SIMPLESAMLPHP_CONFIG_DIR": str(home)})
+    return Daemon(command, port, home / "log", {"SIMPLESAMLPHP_CONFIG_DIR": str(home), **QUICKEST_OPENSSL})
 
 
 def proxy(bench: Bench) -> None:

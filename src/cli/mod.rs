@@ -5,6 +5,7 @@ mod check;
 mod inspect;
 mod keys;
 mod metadata;
+mod processor;
 mod registry;
 mod serve;
 mod user;

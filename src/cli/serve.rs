@@ -6,7 +6,7 @@ use std::path::Path;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
-use super::{Outcome, block_on, say};
+use super::{Outcome, block_on, processor, say};
 use crate::clock::Clock;
 use crate::demo::{Demo, PASSWORD};
 use crate::files::{self, Readers};
@@ -14,6 +14,7 @@ use crate::server::Server;
 
 pub fn serve(config: &Path, json: bool, clock: Clock) -> Outcome {
     start_logging("warn,fedgate=info", json);
+    processor::restart_if_quicker(config, clock.now());
     block_on(async {
         let stopped = until_stopped()?;
         let server = Server::start(config, clock)?;
@@ -63,6 +64,8 @@ pub fn init(folder: &Path) -> Outcome {
 fn until_stopped() -> Outcome<impl AsyncFnOnce(&dyn Fn())> {
     let (mut terminate, mut interrupt, mut hangup) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
+    // Ignored from the start, but an `exec` that fails leaves it fatal. The handler outlives this value.
+    drop(signal(SignalKind::pipe())?);
     Ok(async move |on_hangup: &dyn Fn()| {
         loop {
             tokio::select! {

@@ -1,0 +1,57 @@
+//! Has aws-lc use its quicker RSA code on AMD's Zen 3.
+//!
+//! There its AVX2 code makes an RSA-2048 signature in an eighth less time than the code that it picks,
+//! and it takes the AVX2 code once BMI1 is hidden from it. It reads that wish from the environment
+//! before `main`, so the process has to start again. Longer keys lose a third by it.
+
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use crate::clock::Time;
+use crate::config::Config;
+use crate::keys::{Certificate, KeyRing};
+
+/// Replaces this process with the same command, or returns. Nothing may have been done before.
+pub fn restart_if_quicker(config: &Path, now: Time) {
+    let is_quicker = is_zen_3()
+        && std::env::var_os(VARIABLE).is_none()
+        && Config::outline(config).is_some_and(|config| !has_long_key(&config, now));
+    // Not a program that embeds us, nor a loader that was given our path.
+    let is_ours = |program: &Path| program.file_name().is_some_and(|name| name == "fedgate");
+    let Some(program) = std::env::current_exe().ok().filter(|program| is_quicker && is_ours(program)) else {
+        return;
+    };
+    tracing::info!("starting again with {VARIABLE}={WITHOUT_BMI1}, which signs quicker on this processor");
+    let mut arguments = std::env::args_os();
+    let name = arguments.next().unwrap_or_default();
+    let error = Command::new(program).arg0(name).args(arguments).env(VARIABLE, WITHOUT_BMI1).exec();
+    tracing::info!("going on as before: {error}");
+}
+
+/// Only AMD has SSE4a; VAES came with Zen 3, and AVX-512, which is quicker still, with Zen 4.
+fn is_zen_3() -> bool {
+    #[cfg(all(target_arch = "x86_64", target_os = "linux"))]
+    return is_x86_feature_detected!("sse4a")
+        && is_x86_feature_detected!("vaes")
+        && !is_x86_feature_detected!("avx512f");
+    #[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
+    false
+}
+
+/// Among those that logins use. Keys that are yet to be made will have 2048 bits.
+fn has_long_key(config: &Config, now: Time) -> bool {
+    let is_long = |certificate: &Certificate| certificate.rsa_bits.is_some_and(|bits| bits > 2048);
+    config.networks.iter().any(|(name, network)| {
+        let ring = KeyRing::read(&KeyRing::path(&config.keys_dir(), name));
+        let mut generations = ring.iter().flat_map(|ring| ring.published(now));
+        let chain =
+            network.tls.as_ref().and_then(|tls| Certificate::read_all(&config.home.join(&tls.cert)).ok());
+        generations.any(|keys| is_long(&keys.signing.certificate) || is_long(&keys.decryption.certificate))
+            || chain.unwrap_or_default().first().is_some_and(is_long)
+    })
+}
+
+const VARIABLE: &str = "OPENSSL_ia32cap";
+/// Clears bit 3 of CPUID leaf 7's EBX, and nothing of leaf 1.
+const WITHOUT_BMI1: &str = "~0:~0x8";

@@ -12,7 +12,7 @@ use crate::tls::PeerCertificates;
 use crate::web::Visit;
 
 /// The certificate is there on the request that chose this provider, so no page is needed.
-pub async fn authenticate(visit: &Visit, login: Login) -> Result<Step> {
+pub async fn authenticate(visit: &Visit, login: Box<Login>) -> Result<Step> {
     let presented = presented(visit)?;
     let holder = Registry::new(&visit.gateway, Caller::default(), visit.now)?
         .verify_certificate(&presented)

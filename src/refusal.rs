@@ -44,6 +44,9 @@ pub enum Kind {
 }
 
 impl Refusal {
+    /// Marked cold, which moves every refusing branch out of a login's way through the code.
+    #[cold]
+    #[inline(never)]
     pub fn new(kind: Kind, check: &'static str, detail: impl Display) -> Self {
         Self { kind, check, detail: clipped(&detail.to_string(), 1000), partner: None }
     }
@@ -52,6 +55,8 @@ impl Refusal {
         Self::new(Kind::Invalid, check, detail)
     }
 
+    #[cold]
+    #[inline(never)]
     pub fn mismatch(check: &'static str, expected: impl Debug, actual: impl Debug) -> Self {
         let shown = |value: &dyn Debug| clipped(&format!("{value:?}"), 400);
         Self::invalid(check, format_args!("expected {}, got {}", shown(&expected), shown(&actual)))
@@ -74,6 +79,7 @@ impl Refusal {
     }
 
     /// Names the partner, unless a step nearer to the fault already has.
+    #[cold]
     pub fn by(mut self, partner: &str) -> Self {
         self.partner.get_or_insert_with(|| clipped(partner, 300));
         self

@@ -7,7 +7,7 @@ use crate::config::LimitSettings;
 use crate::identity::{LoginRequest, Reply};
 use crate::journal::Trail;
 use crate::refusal::{Kind, Refusal, Result};
-use crate::secret::{random_id, same};
+use crate::secret::{random_bytes, random_id, same};
 use crate::store::{Counter, Order, Slot, Version};
 use crate::text::to_hex;
 use crate::trust::Provider;
@@ -56,14 +56,14 @@ impl Login {
         request: LoginRequest,
         provider: Option<&Provider>,
         rebuff: Option<Rebuff>,
-    ) -> Result<Self> {
+    ) -> Result<Box<Self>> {
         let size = rmp_serde::to_vec(&request).map_or(usize::MAX, |stored| stored.len());
         if size > MAX_REQUEST {
             let detail = format_args!("the request's state and options exceed {MAX_REQUEST} bytes");
             return Err(Refusal::new(Kind::TooLarge, "size", detail).by(&request.service));
         }
         visit.remember_service(&request.service);
-        let login = Self {
+        let login = Box::new(Self {
             id: random_id(),
             request,
             rebuff,
@@ -75,7 +75,7 @@ impl Login {
             requested: visit.now,
             expires: visit.now + visit.gateway.config.sessions.login.0,
             version: Version::default(),
-        };
+        });
         login.leave_trail(visit);
         let slot = slot(visit, &login.id);
         let [all, own] = login.unfinished(visit, login.weight);
@@ -98,15 +98,16 @@ impl Login {
         Ok(login)
     }
 
-    pub async fn resume(visit: &Visit, id: &str) -> Result<Self> {
-        let (login, version) = slot(visit, id).get_versioned().await?.ok_or_else(gone)?;
+    pub async fn resume(visit: &Visit, id: &str) -> Result<Box<Self>> {
+        let (mut login, version) = slot(visit, id).get_versioned().await?.ok_or_else(gone)?;
         login.leave_trail(visit);
         if !visit.cookies_starting(BROWSER).any(|(_, mark)| same(mark, &login.browser)) {
             let detail = "expected the cookie of the browser that started this login; it is another browser, blocks cookies, or began under another host name than `url`";
             let partner = login.attempt.as_ref().map_or(&login.request.service, |attempt| &attempt.provider);
             return Err(Refusal::invalid("browser", detail).by(partner));
         }
-        Ok(Self { version, ..login })
+        login.version = version;
+        Ok(login)
     }
 
     pub fn attempt(&self) -> Result<&Attempt> {
@@ -115,8 +116,13 @@ impl Login {
             .ok_or_else(|| Refusal::invalid("provider", "this login was sent to no provider"))
     }
 
-    pub(super) async fn redirect(self, visit: &Visit, provider: &Provider, remember: bool) -> Result<Self> {
-        let change = |login: &mut Self| {
+    pub(super) async fn redirect(
+        &self,
+        visit: &Visit,
+        provider: &Provider,
+        remember: bool,
+    ) -> Result<Box<Self>> {
+        let change = |login: &mut Box<Self>| {
             // A double click must not void the request that the first click sent.
             if login.attempt.as_ref().is_none_or(|attempt| attempt.provider != provider.id) {
                 login.attempt = Some(Attempt::new(provider, visit.now));
@@ -128,7 +134,7 @@ impl Login {
     }
 
     /// Ends the login, for exactly one caller. Gives the request and whether to remember the provider.
-    pub(super) async fn spend(mut self, visit: &Visit) -> Result<(LoginRequest, bool)> {
+    pub(super) async fn spend(mut self: Box<Self>, visit: &Visit) -> Result<(LoginRequest, bool)> {
         let (slot, attempt) = (slot(visit, &self.id), self.attempt.clone());
         let version = std::mem::take(&mut self.version);
         let stored = slot.take_from(self, version).await?.ok_or_else(gone)?;
@@ -167,7 +173,7 @@ impl Attempt {
         Self {
             provider: provider.id.clone(),
             nonce: random_id(),
-            verifier: random_id() + &random_id(),
+            verifier: to_hex(&random_bytes::<40>()),
             started: now,
         }
     }
@@ -204,12 +210,13 @@ fn browser_mark(visit: &Visit) -> String {
     if let Some((_, mark)) = visit.cookies_starting(BROWSER).find(|(_, mark)| mark.len() == 40) {
         return mark.into();
     }
-    let (mark, distinction) = (random_id(), to_hex(&crate::secret::random_bytes::<2>()));
+    let (mark, distinction) = (random_id(), to_hex(&random_bytes::<2>()));
     visit.set_cookie(&format!("{BROWSER}{distinction}"), &mark, None);
     mark
 }
 
-fn slot<'a>(visit: &'a Visit, id: &str) -> Slot<'a, Login> {
+/// Boxed, since every future that holds a login would otherwise copy it.
+fn slot<'a>(visit: &'a Visit, id: &str) -> Slot<'a, Box<Login>> {
     visit.slot(&["login", id])
 }
 

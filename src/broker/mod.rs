@@ -86,7 +86,7 @@ pub async fn begin(visit: &Visit, request: LoginRequest) -> Result<Step> {
     if request.prompt == Prompt::Never && provider.as_ref().is_none_or(|provider| provider.id == LOCAL) {
         return Ok(Step::Decline(request.into(), Decline::NeedsInteraction));
     }
-    let login = Login::start(visit, request, provider.as_deref(), rebuff).await?.into();
+    let login = Login::start(visit, request, provider.as_deref(), rebuff).await?;
     Ok(match provider {
         Some(provider) => Step::Authenticate(login, provider),
         None => Step::Choose(login),
@@ -94,13 +94,13 @@ pub async fn begin(visit: &Visit, request: LoginRequest) -> Result<Step> {
 }
 
 /// The person has picked a provider.
-pub async fn choose(visit: &Visit, login: Login, provider: &str, remember: bool) -> Result<Step> {
+pub async fn choose(visit: &Visit, login: Box<Login>, provider: &str, remember: bool) -> Result<Step> {
     let provider = visit.meet(&login.request.service, provider).await?.provider;
-    Ok(Step::Authenticate(login.redirect(visit, &provider, remember).await?.into(), provider))
+    Ok(Step::Authenticate(login.redirect(visit, &provider, remember).await?, provider))
 }
 
 /// The provider has vouched for someone: apply the trust rule again, map, sync, admit and release.
-pub async fn finish(visit: &Visit, login: Login, proof: Proof) -> Result<Step> {
+pub async fn finish(visit: &Visit, login: Box<Login>, proof: Proof) -> Result<Step> {
     let attempt = login.attempt()?.clone();
     let meeting = visit.meet(&login.request.service, &attempt.provider).await?;
     let trust = visit.trust();
@@ -154,7 +154,7 @@ pub async fn finish(visit: &Visit, login: Login, proof: Proof) -> Result<Step> {
 }
 
 /// The provider or the person has given up, which the service hears in its own protocol.
-pub async fn abandon(visit: &Visit, login: Login, reason: Decline, cause: &Refusal) -> Result<Step> {
+pub async fn abandon(visit: &Visit, login: Box<Login>, reason: Decline, cause: &Refusal) -> Result<Step> {
     Ok(decline(visit, login.spend(visit).await?.0, reason, cause))
 }
 

@@ -54,7 +54,7 @@ impl Trial {
             visit.meet(OWN_PAGES, provider).await?.provider,
             LoginRequest::new(OWN_PAGES, SubjectKind::Pairwise, Reply::Trial),
         );
-        Ok(Step::Authenticate(Login::start(visit, request, Some(&provider), None).await?.into(), provider))
+        Ok(Step::Authenticate(Login::start(visit, request, Some(&provider), None).await?, provider))
     }
 
     pub(super) fn of(visit: &Visit, provider: Arc<Provider>, proof: Proof) -> Self {

@@ -31,7 +31,7 @@ enum Next {
     Finish,
 }
 
-pub async fn after_password(visit: &Visit, login: Login, account: Account) -> Result<Step> {
+pub async fn after_password(visit: &Visit, login: Box<Login>, account: Account) -> Result<Step> {
     let next = if account.entry.first(SECOND_FACTOR).is_some() {
         Next::Code
     } else if is_required(visit, &account).await? {
@@ -43,7 +43,7 @@ pub async fn after_password(visit: &Visit, login: Login, account: Account) -> Re
     page(visit, &login, &Passed { person: account.person, next, expires: visit.now + TIME }, &[], None)
 }
 
-pub async fn answer(visit: &Visit, login: Login, sealed: &str, params: &Params) -> Result<Step> {
+pub async fn answer(visit: &Visit, login: Box<Login>, sealed: &str, params: &Params) -> Result<Step> {
     let passed =
         visit.unseal::<Passed>(&[PASSED, &login.id], sealed).filter(|passed| visit.now < passed.expires);
     let passed = passed.ok_or_else(|| {

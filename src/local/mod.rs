@@ -58,7 +58,7 @@ pub async fn authenticate(visit: &Visit, username: &str, password: &str) -> Resu
     account.ok_or_else(|| Refusal::invalid("password", "the name or password is wrong"))
 }
 
-async fn finish(visit: &Visit, login: Login, account: Account, context: &str) -> Result<Step> {
+async fn finish(visit: &Visit, login: Box<Login>, account: Account, context: &str) -> Result<Step> {
     let authentication =
         Authentication { at: Some(visit.now), context: Some(context.into()), ..Authentication::default() };
     broker::finish(visit, login, Proof::Local(account, authentication)).await

@@ -184,7 +184,7 @@ async fn dispatch(visit: &Visit, step: Step) -> Result<HttpResponse> {
             let sent = match provider.role {
                 ProviderRole::Certificate => {
                     let request = login.request.clone();
-                    let step = match Box::pin(certificate::authenticate(visit, *login)).await {
+                    let step = match Box::pin(certificate::authenticate(visit, login)).await {
                         Err(cause)
                             if request.prompt == Prompt::Never && cause.kind == Kind::Unauthenticated =>
                         {

@@ -104,7 +104,8 @@ impl Federation {
         }
         for feed in self.feeds().iter().filter(|feed| feed.is_mdq()) {
             let mut filters = trust.circles().filter_map(|circle| R::side(circle).feeds.get(feed.name()));
-            if filters.any(|filter| filter.could_admit(id)) && feed.look_up(id, outbound, now).await {
+            if filters.any(|filter| filter.could_admit(id)) && Box::pin(feed.look_up(id, outbound, now)).await
+            {
                 self.publish(|_| {});
                 return true;
             }

@@ -4,8 +4,11 @@
 #[must_use]
 pub struct Element {
     name: &'static str,
-    start: String,
-    content: String,
+    prefix: &'static str,
+    /// All but the end tag.
+    xml: String,
+    /// Where the start tag's `>` stands, once there is content.
+    start_ends: Option<usize>,
     last_attribute: &'static str,
     /// Whether its prefix is declared here.
     declares: bool,
@@ -14,30 +17,37 @@ pub struct Element {
 }
 
 pub fn element(name: &'static str) -> Element {
-    let mut start = String::with_capacity(192);
-    start.extend(["<", name]);
-    Element { name, start, content: String::new(), last_attribute: "", declares: false, is_plain: true }
+    let mut xml = String::with_capacity(USUAL_SIZE);
+    xml.extend(["<", name]);
+    let prefix = colon_in(name).and_then(|colon| name.get(..colon)).unwrap_or_default();
+    Element { name, prefix, xml, start_ends: None, last_attribute: "", declares: false, is_plain: true }
 }
 
 impl Element {
     pub fn attribute(mut self, name: &'static str, value: impl AsRef<str>) -> Self {
-        if self.last_attribute.is_empty() && name.strip_prefix("xmlns:") == Some(self.prefix()) {
+        self.add_attribute(name, value.as_ref());
+        self
+    }
+
+    fn add_attribute(&mut self, name: &'static str, value: &str) {
+        if self.last_attribute.is_empty() && name.strip_prefix("xmlns:") == Some(self.prefix) {
             self.declares = true;
         } else {
-            self.is_plain &= self.last_attribute < name && !name.contains(':') && name != "xmlns";
+            self.is_plain &= self.last_attribute < name && colon_in(name).is_none() && name != "xmlns";
             self.last_attribute = name;
         }
-        push_attribute(&mut self.start, name, value.as_ref());
-        self
+        let Some(start_ends) = &mut self.start_ends else {
+            return push_attribute(&mut self.xml, name, value);
+        };
+        let content = self.xml.split_off(*start_ends);
+        push_attribute(&mut self.xml, name, value);
+        *start_ends = self.xml.len();
+        self.xml.push_str(&content);
     }
 
     /// Whether [`Self::finish`] gives its exclusive canonical form.
     pub(super) fn is_canonical(&self) -> bool {
         self.declares && self.is_plain
-    }
-
-    fn prefix(&self) -> &'static str {
-        self.name.split_once(':').unwrap_or_default().0
     }
 
     pub fn optional(self, name: &'static str, value: Option<impl AsRef<str>>) -> Self {
@@ -48,13 +58,13 @@ impl Element {
     }
 
     pub fn text(mut self, text: impl AsRef<str>) -> Self {
-        push_text(&mut self.content, text.as_ref());
+        push_text(self.content(), text.as_ref());
         self
     }
 
     pub fn child(mut self, child: Element) -> Self {
-        self.is_plain &= child.is_plain && !child.declares && child.prefix() == self.prefix();
-        child.write(&mut self.content);
+        self.is_plain &= child.is_plain && !child.declares && child.prefix == self.prefix;
+        self.content().push_str(&child.finish());
         self
     }
 
@@ -65,26 +75,35 @@ impl Element {
     /// Adds XML that is already written, such as a signed element.
     pub fn markup(mut self, xml: &str) -> Self {
         self.is_plain = false;
-        self.content.push_str(xml);
+        self.content().push_str(xml);
         self
     }
 
     pub fn is_empty(&self) -> bool {
-        self.content.is_empty()
+        self.start_ends.is_none_or(|start_ends| start_ends + 1 == self.xml.len())
     }
 
-    pub fn finish(self) -> String {
-        let mut xml = String::new();
-        self.write(&mut xml);
-        xml
+    pub fn finish(mut self) -> String {
+        let end_tag = ["</", self.name, ">"];
+        self.content().extend(end_tag);
+        self.xml
     }
 
-    fn write(&self, out: &mut String) {
-        let parts = [&self.start, ">", &self.content, "</", self.name, ">"];
-        out.reserve(parts.iter().map(|part| part.len()).sum());
-        out.extend(parts);
+    fn content(&mut self) -> &mut String {
+        if self.start_ends.is_none() {
+            self.start_ends = Some(self.xml.len());
+            self.xml.push('>');
+        }
+        &mut self.xml
     }
 }
+
+/// For names this short, quicker than `str::find`.
+fn colon_in(name: &str) -> Option<usize> {
+    name.bytes().position(|byte| byte == b':')
+}
+
+const USUAL_SIZE: usize = 512;
 
 pub(super) fn push_attribute(out: &mut String, name: &str, value: &str) {
     out.extend([" ", name, "=\""]);

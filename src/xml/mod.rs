@@ -270,6 +270,7 @@ mod tests {
         for_seeds(|rng| {
             let (attribute, text) = (awkward_text(rng), format!("x{}", awkward_text(rng)));
             let written = element("a").attribute("b", &attribute).text(&text).finish();
+            assert_eq!(element("a").text(&text).attribute("b", &attribute).finish(), written);
             let document = Document::parse(&written).unwrap();
             assert_eq!((document.root().attribute("b"), document.root().text()), (Some(&*attribute), text));
         });

@@ -4,9 +4,9 @@
 use std::num::NonZeroU32;
 use std::sync::LazyLock;
 
-use argon2::Argon2;
 use argon2::password_hash::phc::PasswordHash;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
+use argon2::{Algorithm, Argon2, Params};
 use aws_lc_rs::{constant_time, digest, pbkdf2};
 use tokio::sync::Semaphore;
 
@@ -51,7 +51,14 @@ impl Hash {
                 .map(|bytes| Self::Salted(algorithm, bytes))
         };
         match scheme.to_ascii_uppercase().as_str() {
-            "ARGON2" => PasswordHash::new(rest).ok().map(|hash| Self::Argon2(hash.into())),
+            "ARGON2" => {
+                // OpenLDAP stores its whole buffer, with NULs after the text.
+                let hash = PasswordHash::new(rest.trim_end_matches('\0')).ok()?;
+                Algorithm::try_from(hash.algorithm.as_str()).ok()?;
+                let cost = Params::try_from(&hash).ok()?;
+                let kib_filled = u64::from(cost.m_cost()) * u64::from(cost.t_cost());
+                (hash.hash.is_some() && kib_filled <= MAX_ARGON2_KIB).then(|| Self::Argon2(hash.into()))
+            }
             "SSHA" => salted(&digest::SHA1_FOR_LEGACY_USE_ONLY),
             "SSHA256" => salted(&digest::SHA256),
             "SSHA512" => salted(&digest::SHA512),
@@ -95,3 +102,20 @@ async fn rationed<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 
 /// As OpenLDAP's argon2 module marks it.
 const SCHEME: &str = "{ARGON2}";
+/// Memory times passes: twice the dearest choice of RFC 9106, section 4.
+const MAX_ARGON2_KIB: u64 = 4 << 20;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_argon2_hash_is_known_only_if_it_can_be_checked_at_a_bearable_cost() {
+        let is_known = |start: &str, end: &str| is_known_hash(&format!("{SCHEME}${start}$c29tZXNhbHQ{end}"));
+        let digest = "$CTFhFdXPJO1aFaMaO6Mm5c8y7cJHAph8ArZWb2GRPPc";
+        assert!(is_known("argon2i$v=19$m=1048576,t=4,p=1", digest));
+        assert!(!is_known("argon2i$v=19$m=1048576,t=5,p=1", digest));
+        assert!(!is_known("scrypt$v=19$m=4096,t=3,p=1", digest));
+        assert!(!is_known("argon2i$v=19$m=4096,t=3,p=1", ""));
+    }
+}

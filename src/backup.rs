@@ -16,7 +16,7 @@ use crate::accounts::Accounts;
 use crate::config::Config;
 use crate::directory::{Directory, Entry};
 use crate::files::{self, Readers};
-use crate::import::transplant;
+use crate::import::own::{LostPasswords, transplant};
 use crate::keys::MasterKey;
 use crate::refusal::Outcome;
 use crate::refusal::Result;
@@ -27,8 +27,13 @@ struct Manifest {
     sha256: BTreeMap<PathBuf, String>,
 }
 
-/// Returns the number of entries. The folder appears only once it is whole.
-pub async fn create(config: &Config, folder: &Path) -> Outcome<usize> {
+pub struct Copied {
+    pub entries: usize,
+    pub warnings: Vec<String>,
+}
+
+/// The folder appears only once it is whole.
+pub async fn create(config: &Config, folder: &Path) -> Outcome<Copied> {
     if folder.exists() {
         return Err(format!("{} exists already; name a new folder", folder.display()).into());
     }
@@ -44,7 +49,7 @@ pub async fn create(config: &Config, folder: &Path) -> Outcome<usize> {
     let filled = async {
         let master = MasterKey::open(&config.keys_dir())?;
         let source = Directory::open(config)?;
-        let count =
+        let entries =
             copy(&source, &Accounts::over(Directory::embedded(&draft.join(DIRECTORY))?, master)).await?;
         // Keys come second, so that they cover whatever the entries refer to.
         copy_keys(&config.keys_dir(), &draft.join(KEYS))?;
@@ -52,13 +57,13 @@ pub async fn create(config: &Config, folder: &Path) -> Outcome<usize> {
         let manifest = Manifest { version: VERSION, sha256: sums.collect::<Outcome<_>>()? };
         files::replace(&draft.join(MANIFEST), toml::to_string(&manifest)?.as_bytes(), Readers::Owner)?;
         fs::rename(&draft, folder).map_err(at(folder))?;
-        Ok(count)
+        Ok(Copied { entries, warnings: Vec::new() })
     };
     filled.await.inspect_err(|_| drop(fs::remove_dir_all(&draft)))
 }
 
 /// Overwrites nothing, so it can be run again after a failure.
-pub async fn restore(config: &Config, folder: &Path) -> Outcome<usize> {
+pub async fn restore(config: &Config, folder: &Path) -> Outcome<Copied> {
     let path = folder.join(MANIFEST);
     let text = files::read_text(&path, files::SMALL).map_err(at(&path))?;
     let version = toml::from_str::<toml::Table>(&text)
@@ -100,11 +105,13 @@ pub async fn restore(config: &Config, folder: &Path) -> Outcome<usize> {
     };
     let outcome = restored.await;
     let _ = fs::remove_dir_all(&scratch);
-    outcome
+    let mut copied = outcome?;
+    copied.warnings.extend(config.store.as_ref().map(|_| KEPT_SESSIONS.into()));
+    Ok(copied)
 }
 
 /// Leaves the embedded directory as it is.
-pub async fn move_to_ldap(config: &Config) -> Outcome<usize> {
+pub async fn move_to_ldap(config: &Config) -> Outcome<Copied> {
     let embedded = config.data_dir().join(DIRECTORY);
     if config.directory.is_none() {
         return Err("set [directory] to the LDAP server first".into());
@@ -116,13 +123,17 @@ pub async fn move_to_ldap(config: &Config) -> Outcome<usize> {
 }
 
 /// Refuses a directory in which one of the names is someone else's: groups would be given to them.
-async fn fill(config: &Config, database: &Path) -> Outcome<usize> {
+async fn fill(config: &Config, database: &Path) -> Outcome<Copied> {
     let (source, target) =
         (Directory::embedded(database)?, Accounts::open(config, MasterKey::open(&config.keys_dir())?)?);
+    let mut lost = LostPasswords::default();
     let check = async |entries: Vec<Entry>| {
         for entry in entries.into_iter().filter(|entry| entry.has("objectClass", "inetOrgPerson")) {
             let present =
                 target.directory().get(&entry.dn.moved(source.base(), target.directory().base())).await?;
+            if present.is_none() {
+                lost.note(&entry);
+            }
             if let Some(other) =
                 present.filter(|other| crate::accounts::entry_id(other) != crate::accounts::entry_id(&entry))
             {
@@ -135,7 +146,7 @@ async fn fill(config: &Config, database: &Path) -> Outcome<usize> {
         Ok(())
     };
     source.in_batches(check).await?;
-    Ok(copy(&source, &target).await?)
+    Ok(Copied { entries: copy(&source, &target).await?, warnings: Vec::from_iter(lost.warning(config)) })
 }
 
 async fn copy(source: &Directory, target: &Accounts) -> Result<usize> {
@@ -186,6 +197,7 @@ fn at<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> String {
     move |problem| format!("{}: {problem}", path.display())
 }
 
+const KEPT_SESSIONS: &str = "change `prefix` under [store] before you start; else Redis still holds sessions and tokens that a later lock or password change ended, and they work again";
 const VERSION: u32 = 1;
 const MANIFEST: &str = "backup.toml";
 const DIRECTORY: &str = "directory.db";

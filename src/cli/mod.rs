@@ -139,9 +139,14 @@ pub fn run() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn copied(config: &Path, output: Output, copy: impl AsyncFnOnce(&Config) -> Outcome<usize>) -> Outcome {
-    let count = block_on(copy(&load_config(config)?))?;
-    output.done(format_args!("copied {count} entries"));
+fn copied(
+    config: &Path,
+    output: Output,
+    copy: impl AsyncFnOnce(&Config) -> Outcome<backup::Copied>,
+) -> Outcome {
+    let backup::Copied { entries, warnings } = block_on(copy(&load_config(config)?))?;
+    output.done(format_args!("copied {entries} entries"));
+    warnings.iter().for_each(|text| note(format_args!("warning: {text}")));
     Ok(())
 }
 

@@ -7,6 +7,7 @@ pub mod fedlet;
 mod ldif;
 mod lines;
 mod openwis;
+pub mod own;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::File;
@@ -16,6 +17,7 @@ use std::path::Path;
 use encoding_rs::Encoding;
 use serde::Serialize;
 
+use self::own::{LostPasswords, transplant};
 use crate::accounts::*;
 use crate::admin::{Admin, check_group_name};
 use crate::config::is_plain_name;
@@ -69,7 +71,7 @@ pub struct Import<'a> {
 
 impl Import<'_> {
     pub async fn run(&self) -> Result<Outcome> {
-        let (mut outcome, groups) = self.check().await?;
+        let (outcome, groups) = self.check().await?;
         if self.dry_run || !outcome.faults.is_empty() {
             return Ok(outcome);
         }
@@ -77,7 +79,7 @@ impl Import<'_> {
         for group in groups {
             spellings.insert(ignoring_case(&group), self.admin.ensure_group(&group).await?);
         }
-        self.write(&spellings, &mut outcome.notes).await?;
+        self.write(&spellings).await?;
         let counts = format!("{} added, {} updated", outcome.added, outcome.updated);
         if outcome.added + outcome.updated > 0 {
             self.admin
@@ -91,6 +93,7 @@ impl Import<'_> {
     async fn check(&self) -> Result<(Outcome, BTreeSet<String>)> {
         let (mut outcome, mut groups, mut first_lines) =
             (Outcome::default(), BTreeSet::new(), HashMap::new());
+        let mut lost = LostPasswords::default();
         for (count, item) in self.items(&mut outcome.notes)?.enumerate() {
             (self.progress)("checked", count);
             let (line, verdict) = match item {
@@ -102,6 +105,9 @@ impl Import<'_> {
                 Ok((line, Item::Own(entry, base))) => {
                     let directory = self.admin.accounts.directory();
                     let exists = directory.get(&entry.dn.moved(&base, directory.base())).await?.is_some();
+                    if !exists {
+                        lost.note(&entry);
+                    }
                     let opens = |name| {
                         self.admin
                             .accounts
@@ -150,6 +156,7 @@ impl Import<'_> {
             }
         }
         outcome.groups = groups.len();
+        outcome.notes.extend(lost.warning(self.admin.config));
         if outcome.faults.is_empty()
             && outcome.added + outcome.updated + outcome.unchanged + outcome.groups + outcome.ignored == 0
         {
@@ -161,10 +168,9 @@ impl Import<'_> {
         Ok((outcome, groups))
     }
 
-    async fn write(&self, spellings: &HashMap<String, String>, notes: &mut Vec<String>) -> Result<()> {
+    async fn write(&self, spellings: &HashMap<String, String>) -> Result<()> {
         let (accounts, mut batch) = (self.admin.accounts, Vec::new());
-        notes.clear();
-        for (count, item) in self.items(notes)?.enumerate() {
+        for (count, item) in self.items(&mut Vec::new())?.enumerate() {
             (self.progress)("written", count);
             match item
                 .map_err(|(line, _)| Refusal::conflict(format_args!("the file has changed at line {line}")))?
@@ -323,22 +329,6 @@ fn note_groups<'a>(all: &mut BTreeSet<String>, groups: impl IntoIterator<Item = 
         }
     }
     Ok(())
-}
-
-/// One of our own entries, made fit for this directory. The other one's password hash may mean
-/// nothing here, so we check it ourselves until its first use.
-pub fn transplant(accounts: &Accounts, entry: Entry, base: &Dn) -> Result<Entry> {
-    let mut entry = entry.moved(base, accounts.directory().base());
-    if entry.has("objectClass", "inetOrgPerson") {
-        entry.apply(&Change::Add("objectClass", CLASS.into()));
-        entry.set(ID, entry_id(&entry).map(Into::into).into_iter().collect());
-    }
-    if let Some(hash) = entry.first("userPassword").filter(|hash| password::is_known_hash(hash)) {
-        entry.set(IMPORTED_PASSWORD, vec![accounts.seal(&entry, IMPORTED_PASSWORD, &hash)?]);
-        entry.set("userPassword", Vec::new());
-    }
-    entry.set("entryUUID", Vec::new());
-    Ok(entry)
 }
 
 const BATCH: usize = 1000;

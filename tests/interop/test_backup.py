@@ -16,6 +16,7 @@ from harness.oauth import OFFLINE, refresh
 from harness.oidc import Client
 from harness.process import eventually
 from harness.saml import Idp, Sp, signing_certificate
+from harness.slapd import Slapd
 
 FAVOURITES = {"ftps": [{"host": "ftp.example.org", "path": "/in", "user": "alice", "password": "ftp-secret"}]}
 
@@ -110,6 +111,41 @@ def test_a_backup_restores_the_same_users_keys_and_subjects(sites, successor, re
     assert as_partners_see(site, gateway) == site.seen
     # Restoring tokens would also bring back those that were used or revoked since.
     assert refresh(site.wiki, site.tokens).status_code == 400
+
+
+@pytest.mark.parametrize("how", ["restore", "import"])
+@pytest.mark.parametrize("scheme", ["ARGON2", "SMD5"])
+def test_slapd_s_hashes_work_in_the_embedded_directory_or_are_warned_of(new_gateway, stopping, tmp_path, scheme, how):
+    slapd = stopping(Slapd(tmp_path / "slapd", f"moduleload argon2\ndatabase frontend\npassword-hash {{{scheme}}}"))
+    old, new = new_gateway(directory=slapd.table()), stopping(Gateway(tmp_path / "new"))
+    old.add_user("alice")
+    if how == "restore":
+        command(old, "backup", source := tmp_path / "backup")
+    else:
+        source = new.write("export.ldif", old.command("export").stdout)
+    result = new.command(how, source)
+    assert result.returncode == 0
+    assert ("cannot check 1 of the passwords, such as that of uid=alice" in result.stderr) == (scheme == "SMD5")
+
+    wiki = Client(new)
+    new.circle("all", ["local"], [wiki.id])
+    new.start()
+    browser = Browser()
+    page = wiki.login(browser)
+    new.assert_refused(browser.sign_in(page, "alice", "not her password"), "password")
+    if scheme == "ARGON2":
+        assert wiki.claims(browser.sign_in(page))["sub"]
+    else:
+        new.assert_refused(browser.sign_in(page), "password")
+
+
+@pytest.mark.parametrize("store", [None, {"url": "redis://127.0.0.1:9"}])
+def test_a_restore_beside_redis_warns_of_the_sessions_there(sites, successor, store):
+    site = sites("embedded")
+    gateway = successor(site)
+    gateway.settings["store"] = store
+    result = gateway.command("restore", site.backup)
+    assert result.returncode == 0 and ("change `prefix`" in result.stderr) == bool(store)
 
 
 def test_a_backup_and_all_key_files_are_private(sites):

@@ -143,7 +143,9 @@ impl Feed {
                 }
             }
             Err(problem) => {
-                tracing::warn!(feed = self.name(), ?problem, "feed not refreshed; the last good copy stays");
+                let has_copy = self.is_mdq() || state.digest.is_some();
+                let effect = if has_copy { "the last good copy stays" } else { "there is no copy yet" };
+                tracing::warn!(feed = self.name(), ?problem, "feed not refreshed; {effect}");
                 (state.failures, state.last_error) = (state.failures.saturating_add(1), Some(problem));
                 TimeDelta::seconds(1 << state.failures.min(10)).min(self.interval(None, None, now))
             }

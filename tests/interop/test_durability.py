@@ -131,6 +131,7 @@ def test_a_second_server_on_the_same_data_is_refused_and_commands_still_run(site
     site.gateway.settings["networks"][site.gateway.network]["listen"] = f"127.0.0.1:{free_port()}"
     result = site.gateway.command("serve")
     assert result.returncode == 1 and "in use by another fedgate" in result.stderr
+    assert result.stderr.count("waiting for another fedgate") == 1
     site.assert_nothing_is_lost()
 
 

@@ -108,7 +108,7 @@ def test_a_bad_download_never_replaces_the_good_copy(gateway, publisher, fault):
     portal = subscribe(gateway, url=publisher.feed)
     saved = (gateway.home / "data/feeds/fed.xml").read_bytes()
     publisher.fault = spoil(aggregate(TWO.metadata()))
-    assert cause in await_log(gateway, "feed not refreshed", 'feed="fed"')
+    assert cause in await_log(gateway, "feed not refreshed; the last good copy stays", 'feed="fed"')
     assert portal.providers() == {ONE.id}
     assert (gateway.home / "data/feeds/fed.xml").read_bytes() == saved
 
@@ -126,6 +126,7 @@ def test_a_feed_recovers_after_a_fault(gateway, source):
 def test_a_failed_first_download_is_retried_long_before_the_interval(gateway, publisher):
     publisher.routes["/feed"] = lambda call: Reply(publisher.document, 503 if len(publisher.calls) == 1 else 200)
     assert subscribe(gateway, url=publisher.feed, refresh="1h").admits(ONE)
+    assert "feed not refreshed; there is no copy yet" in gateway.log()
 
 
 def test_an_unchanged_feed_is_not_downloaded_again(gateway, publisher):

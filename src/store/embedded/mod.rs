@@ -235,10 +235,13 @@ impl Record {
 /// A second process would not see what this one holds in memory. One that is stopping gets its time.
 fn lock(path: &Path) -> Outcome<File> {
     let file = crate::files::open_private(&beside(path, "lock"))?;
-    for _ in 0..LOCK_ATTEMPTS {
+    for attempt in 0..LOCK_ATTEMPTS {
         match file.try_lock() {
             Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(100)),
             other => return Ok(other.map(|()| file)?),
+        }
+        if attempt == 0 {
+            tracing::warn!(file = ?path, "waiting for another fedgate to stop");
         }
     }
     Err("is in use by another fedgate; give each its own `data_dir`, and share state through `[store]`"

@@ -155,7 +155,12 @@ pub fn run_pki(config: &Path, command: Pki, output: Output, now: Time) -> Outcom
         crl.as_ref()
             .map(|crl| -> Outcome { Ok(Crl::read(&read(crl)?, issuer)?.require_unlisted(leaf, now)?) })
             .transpose()?;
-        output.fields(&Holder::read(&pki::parse(leaf)?));
+        let mut holder = Holder::read(&pki::parse(leaf)?);
+        if matches!(output, Output::Text) {
+            // It has a line of its own.
+            holder.claims.remove("mrn");
+        }
+        output.fields(&holder);
         return Ok(());
     }
     let config = load_config(config)?;

@@ -120,9 +120,9 @@ def test_mirs_sample_requests(strict, with_rsa, samples):
             assert named in refusal(registry, (samples / f"mir/idreg-{name}.csr").read_bytes())
 
 
-def inspect(samples, file, at, *more):
+def inspect(samples, file, at, *more, form=("--json",)):
     chain = samples / "mir/idreg-mcp-ca-chain.pem"
-    return run("pki", "inspect", samples / "mir" / file, "--chain", chain, "--at", f"{at}T12:00:00Z", "--json", *more)
+    return run("pki", "inspect", samples / "mir" / file, "--chain", chain, "--at", f"{at}T12:00:00Z", *form, *more)
 
 
 def test_a_real_vessels_certificate_is_read_however_it_was_saved(samples, tmp_path):
@@ -132,6 +132,7 @@ def test_a_real_vessels_certificate_is_read_however_it_was_saved(samples, tmp_pa
     assert (holder["mrn"], holder["name"]) == ("urn:mrn:mcp:vessel:idp1:bootstrap:myboat", "My Boat")
     assert (holder["organisation"], holder["unit"]) == ("urn:mrn:mcp:org:idp1:bootstrap", "vessel")
     assert holder["claims"]["imo_number"] == "12345678"
+    assert inspect(samples, sample, "2025-06-01", form=()).stdout.count(holder["mrn"]) == 1
     for form, save in SAVED_AS.items():
         (tmp_path / "saved.pem").write_bytes(save(sample.read_text()))
         assert inspect(samples, tmp_path / "saved.pem", "2025-06-01").stdout == plain.stdout, form

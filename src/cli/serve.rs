@@ -14,9 +14,12 @@ use crate::server::Server;
 
 pub fn serve(config: &Path, json: bool, clock: Clock) -> Outcome {
     start_logging("warn,fedgate=info", json);
-    processor::restart_if_quicker(config, clock.now());
+    let restart = processor::restart_if_quicker(config, clock.now());
     block_on(async {
         let stopped = until_stopped()?;
+        if let Err(error) = restart {
+            tracing::info!("going on as before: {error}");
+        }
         let server = Server::start(config, clock)?;
         stopped(&|| server.reload()).await;
         Ok(())

@@ -13,8 +13,6 @@ T = TypeVar("T")
 
 ROOT = Path(__file__).resolve().parents[3]
 SAMPLES = Path(os.environ.get("SAMPLES", ROOT.parent / "shared" / "samples"))
-_PROCESSOR = set(Path("/proc/cpuinfo").read_text().split())
-IS_ZEN_3 = {"AuthenticAMD", "vaes"} <= _PROCESSOR and "avx512f" not in _PROCESSOR
 
 
 def _candidate_ports() -> Iterator[int]:

@@ -69,6 +69,12 @@ pub fn run(config: &Path, command: Command, now: Time) -> Outcome {
                     "Partners that read our feeds must pin the output of `fedgate keys cert` before the switch.",
                 );
             }
+            if new_feed_key && rotation.retire > now {
+                let retire = clock::format(rotation.retire);
+                say(format_args!(
+                    "It holds the old certificate too until {retire}. They must pin it again then, or they go on trusting the old key."
+                ));
+            }
         }
     }
     Ok(())

@@ -70,6 +70,15 @@ def test_after_a_leak_a_waiting_key_is_dropped_and_the_old_one_retires_early(gat
     assert new["signing"] != waiting["signing"]
 
 
+@pytest.mark.parametrize(("span", "holds_old"), [("0s", False), ("1h", True)])
+def test_a_new_feed_key_says_whether_the_pin_still_holds_the_old_one(gateway, span, holds_old):
+    old = gateway.command("keys", "cert").stdout
+    result = gateway.command("keys", "rotate", "--switch-after", "0s", "--retire-after", span, "--new-feed-key")
+    pin = gateway.command("keys", "cert").stdout
+    assert pin.count("BEGIN CERTIFICATE") == 1 + holds_old
+    assert (old in pin) == ("pin it again" in result.stdout) == holds_old
+
+
 def test_ldif_with_carriage_returns_alone_is_read(gateway):
     entry = f"dn: uid=ann,ou=people,{BASE}\robjectClass: inetOrgPerson\ruid: ann\rcn: Ann\rsn: Berg\r"
     assert gateway.command("import", gateway.write("old.ldif", entry)).returncode == 0

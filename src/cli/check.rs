@@ -52,9 +52,13 @@ pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> Outcome
                 } else {
                     String::new()
                 };
-                obstacles.push(format!("on {network}, {partner}: {}. {hint}", refusal.detail));
+                let hint = if hint.is_empty() { hint } else { format!("; {hint}") };
+                obstacles.push(format!("on {network}, {partner}: {}{hint}", refusal.detail));
             }
         }
+    }
+    for feed in federation.feeds().iter().filter(|feed| !feed.has_copy()) {
+        note(format_args!("warning: feed `{}` is left out until `serve` has a good copy of it", feed.name()));
     }
     match obstacles.len() == config.networks.len() {
         true => Err(format!("{service} and {provider} do not meet\n{}", obstacles.join("\n")).into()),
@@ -72,13 +76,18 @@ fn describe(trust: &Trust, meeting: &Meeting) {
         circles.join(", ")
     ));
     say("Released, beside the subject identifier:");
-    for Released { name, wire_name, scope, assertable } in trust.released(meeting) {
+    let released = trust.released(meeting);
+    if released.is_empty() {
+        say("  nothing; see `release`. A service from a feed gets only what its metadata requests.");
+    }
+    for Released { name, wire_name, scope, assertable, yields_to_name_id } in released {
         let scope = scope.map(|scope| format!(", with scope {scope}")).unwrap_or_default();
         let limit = match assertable {
             Assertable::Fitting(patterns) => format!("; only values that fit {patterns:?}"),
             Assertable::None => "; but this provider may not assert it (`may_assert`)".into(),
             Assertable::Any => String::new(),
         };
-        say(format_args!("  {name:<20} as {wire_name}{scope}{limit}"));
+        let unless = if yields_to_name_id { ", unless the NameID is persistent" } else { "" };
+        say(format_args!("  {name:<20} as {wire_name}{scope}{unless}{limit}"));
     }
 }

@@ -8,6 +8,8 @@ pub struct Released<'a> {
     /// What an OIDC client must ask for.
     pub scope: Option<&'a str>,
     pub assertable: Assertable<'a>,
+    /// Left out beside a persistent NameID, which is the same identifier.
+    pub yields_to_name_id: bool,
 }
 
 /// Which of the provider's values count.
@@ -29,13 +31,13 @@ impl Trust {
                         None if definition.grants_rights && provider != LOCAL => Assertable::None,
                         None => Assertable::Any,
                     };
-                    let wire_name =
-                        self.service_settings(&meeting.service.id).attribute_names.get(name).or(usual)?;
+                    let renamed = self.service_settings(&meeting.service.id).attribute_names.get(name);
                     Some(Released {
                         name,
-                        wire_name,
+                        wire_name: renamed.or(usual)?,
                         scope: (!is_saml).then_some(definition.scope.as_str()),
                         assertable,
+                        yields_to_name_id: is_saml && name == "id" && renamed.is_none(),
                     })
                 },
             );

@@ -101,6 +101,11 @@ impl Feed {
         self.source.settings.mdq.is_some()
     }
 
+    /// An MDQ service needs none.
+    pub fn has_copy(&self) -> bool {
+        self.is_mdq() || self.state().digest.is_some()
+    }
+
     /// Whether the first download is still under way.
     pub fn is_loading(&self) -> bool {
         let state = self.state();
@@ -132,6 +137,7 @@ impl Feed {
     }
 
     pub(super) fn conclude(&self, outcome: Result<(), String>, now: Time) {
+        let has_copy = self.has_copy();
         let mut state = self.state();
         let wait = match outcome {
             Ok(()) => {
@@ -143,7 +149,6 @@ impl Feed {
                 }
             }
             Err(problem) => {
-                let has_copy = self.is_mdq() || state.digest.is_some();
                 let effect = if has_copy { "the last good copy stays" } else { "there is no copy yet" };
                 tracing::warn!(feed = self.name(), ?problem, "feed not refreshed; {effect}");
                 (state.failures, state.last_error) = (state.failures.saturating_add(1), Some(problem));

@@ -151,7 +151,13 @@ impl Trust {
             return refuse("metadata-expired", &metadata::expired(until));
         }
         if self.circles_of(party).next().is_none() {
-            return refuse("circle", &format!("this {} is in no circle of {}", R::NAME, self.network));
+            let why = self.feed_of::<R>(id).map_or(String::new(), |feed| {
+                format!(
+                    "; feed `{feed}` has it, but no circle takes {}s from there, or a filter leaves it out",
+                    R::NAME
+                )
+            });
+            return refuse("circle", &format!("this {} is in no circle of {}{why}", R::NAME, self.network));
         }
         Ok(Arc::clone(party))
     }

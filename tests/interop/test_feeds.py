@@ -129,6 +129,19 @@ def test_a_failed_first_download_is_retried_long_before_the_interval(gateway, pu
     assert "feed not refreshed; there is no copy yet" in gateway.log()
 
 
+def test_explain_names_a_feed_that_is_missing_and_a_filter_that_excludes(gateway, publisher):
+    portal = Portal(gateway)
+    pin(gateway, url=publisher.feed)
+    gateway.circle("all", ["feed:fed"], [portal.id], release=[])
+    assert "feed `fed` is left out until" in gateway.command("explain", portal.id, ONE.id).stderr
+    gateway.start()
+    portal.await_providers(ONE)
+    result = gateway.command("explain", portal.id, ONE.id)
+    assert "nothing; see `release`" in result.stdout and result.stderr == ""
+    gateway.circle("all", ["feed:fed"], [portal.id], filter={"providers": {"fed": {"exclude": [ONE.id]}}})
+    assert "feed `fed` has it, but" in gateway.command("explain", portal.id, ONE.id).stderr
+
+
 def test_an_unchanged_feed_is_not_downloaded_again(gateway, publisher):
     subscribe(gateway, url=publisher.feed)
     publisher.await_refresh()

@@ -140,6 +140,7 @@ def test_explain_names_the_circle_and_what_is_released(gateway, chain):
     assert "as family_name, with scope profile" in oidc.stdout
     assert "this provider may not assert it" in oidc.stdout
     assert "through: right" in saml.stdout and MAIL in saml.stdout and "groups" not in saml.stdout
+    assert saml.stdout.count("unless the NameID is persistent") == 1 and "NameID" not in oidc.stdout
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,14 @@ impl Source {
                 } else {
                     ""
                 };
-                findings.fault(&place, error.message(), format_args!("correct the TOML syntax{pasted}"));
+                // Only a key is quoted: any other span may hold a secret.
+                let remedy = match error.span().and_then(|span| text.get(span)) {
+                    Some(key) if error.message() == "duplicate key" => {
+                        format!("`{key}` stands earlier in the file; merge the two")
+                    }
+                    _ => format!("correct the TOML syntax{pasted}"),
+                };
+                findings.fault(&place, error.message(), remedy);
                 None
             }
         }

@@ -158,6 +158,10 @@ async fn for_partner(
 /// A registered DiscoveryResponse; only its query may differ (section 2.5).
 fn return_address<'a>(service: &'a Service, asked: Option<&'a str>, id_parameter: &str) -> Result<&'a str> {
     let registered = service.saml().map(|sp| sp.discovery_responses.as_slice()).unwrap_or_default();
+    if registered.is_empty() {
+        return Err(Refusal::invalid("return-address", "this service's metadata has no DiscoveryResponse")
+            .by(&service.id));
+    }
     let stem = |address: &'a str| address.split('?').next();
     let address =
         asked.or(Endpoint::default_among(registered.iter()).map(|endpoint| endpoint.location.as_str()));

@@ -91,13 +91,17 @@ def test_a_line_break_in_the_return_address_is_refused(site, browser):
     [
         ({"entityID": "https://nobody.test/sp"}, "unknown-partner"),
         ({"entityID": Sp("loner").id}, "circle"),
-        ({"entityID": Sp("bare").id}, "return-address"),
         ({"entityID": "", "return": FIRST}, "parameters"),
         ({"policy": "urn:example:other"}, "parameters"),
     ],
 )
 def test_a_faulty_request_is_refused(site, browser, params, check):
     site.assert_refused(discover(site, browser, params), check)
+
+
+def test_a_service_without_a_return_address_is_refused(site, browser):
+    page = discover(site, browser, {"entityID": Sp("bare").id})
+    assert "has no DiscoveryResponse" in site.assert_refused(page, "return-address")
 
 
 @pytest.mark.parametrize(("choice", "check"), [(OUTSIDER.id, "circle"), ("op", "provider"), ("x", "unknown-partner")])

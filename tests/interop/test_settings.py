@@ -77,6 +77,8 @@ FAULTS = [
     ("fedgate.toml", NETWORK.replace("listen", "lisen"), 3, "did you mean `listen`?"),
     ("fedgate.toml", NETWORK + "[session]\n", 4, "did you mean `sessions`?"),
     ("fedgate.toml", NETWORK + "tls = \n", 4, "correct the TOML syntax"),
+    ("fedgate.toml", NETWORK + "[domain]\n[domain]\n", 5, "`domain` stands earlier"),
+    ("metadata/wiki.toml", CLIENT + 'secret = "another"\n', 5, "`secret` stands earlier"),
     ("fedgate.toml", NETWORK.replace("//127.0.0.1", "//sso.example.org"), 2, "must use https"),
     ("fedgate.toml", NETWORK.replace('"127.0.0.1:8080"', '"8080"'), 3, "127.0.0.1:"),
     ("fedgate.toml", NETWORK + NETWORK.replace("internet", "rmdcn").replace('"127.0.0.1', '"0.0.0.0'), 5, "its own"),

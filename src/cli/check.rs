@@ -47,12 +47,10 @@ pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> Outcome
                     .chain(members.services.keys())
                     .map(String::as_str)
                     .filter(|id| *id != partner);
-                let hint = if refusal.check == "unknown-partner" {
-                    suggestion(&partner, known, "")
-                } else {
-                    String::new()
+                let hint = match suggestion(&partner, known, "") {
+                    near if refusal.check == "unknown-partner" && !near.is_empty() => format!("; {near}"),
+                    _ => String::new(),
                 };
-                let hint = if hint.is_empty() { hint } else { format!("; {hint}") };
                 obstacles.push(format!("on {network}, {partner}: {}{hint}", refusal.detail));
             }
         }

@@ -142,14 +142,14 @@ fn assertion(visit: &Visit, admission: &Admission, reply: &SamlReply, id: &str) 
 
 fn attributes(visit: &Visit, admission: &Admission) -> Element {
     let (trust, request) = (visit.trust(), &admission.request);
-    let renames = &trust.service_settings(&request.service).attribute_names;
+    let settings = trust.service_settings(&request.service);
     let attribute = |(name, values): (&String, &Vec<String>)| {
         if let Some(claim) = name.strip_prefix(crate::identity::MCP_PREFIX) {
             let values = values.iter().map(|value| element("saml:AttributeValue").text(value));
             return Some(element("saml:Attribute").attribute("Name", claim).children(values));
         }
-        let (definition, renamed) = (trust.attributes().get(name)?, renames.get(name));
-        let is_targeted_id = name == "id" && renamed.is_none();
+        let (definition, renamed) = (trust.attributes().get(name)?, settings.attribute_names.get(name));
+        let is_targeted_id = settings.is_targeted_id(name);
         if is_targeted_id && request.subject_kind == SubjectKind::Pairwise {
             // The NameID already is this identifier.
             return None;

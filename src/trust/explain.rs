@@ -22,6 +22,7 @@ pub enum Assertable<'a> {
 impl Trust {
     pub fn released(&self, meeting: &Meeting) -> Vec<Released<'_>> {
         let (is_saml, provider) = (meeting.service.saml().is_some(), &meeting.provider.id);
+        let settings = self.service_settings(&meeting.service.id);
         let released =
             self.attributes().iter().filter(|(name, _)| meeting.release.contains(*name)).filter_map(
                 |(name, definition)| {
@@ -31,13 +32,12 @@ impl Trust {
                         None if definition.grants_rights && provider != LOCAL => Assertable::None,
                         None => Assertable::Any,
                     };
-                    let renamed = self.service_settings(&meeting.service.id).attribute_names.get(name);
                     Some(Released {
                         name,
-                        wire_name: renamed.or(usual)?,
+                        wire_name: settings.attribute_names.get(name).or(usual)?,
                         scope: (!is_saml).then_some(definition.scope.as_str()),
                         assertable,
-                        yields_to_name_id: is_saml && name == "id" && renamed.is_none(),
+                        yields_to_name_id: is_saml && settings.is_targeted_id(name),
                     })
                 },
             );

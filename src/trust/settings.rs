@@ -222,6 +222,11 @@ pub struct FeedSettings {
 }
 
 impl Settings {
+    /// Whether this attribute reaches a SAML service as eduPersonTargetedID, whose value is a NameID.
+    pub fn is_targeted_id(&self, attribute: &str) -> bool {
+        attribute == "id" && !self.attribute_names.contains_key(attribute)
+    }
+
     pub fn is_openwis(&self) -> bool {
         self.preset == Some(EntityPreset::Openwis)
     }

@@ -172,3 +172,15 @@ def test_a_partners_own_names_replace_the_usual_ones(federation):
     gateway.start()
     saml, _ = federation.told({"courriel": ["right@idp.test"], MAIL: ["wrong@idp.test"]})
     assert saml == {"EmailAddress": ["right@idp.test"]}
+
+
+@pytest.mark.parametrize("renamed", [{}, {"id": "personId"}], ids=["usual", "renamed"])
+@pytest.mark.parametrize("name_id_format", ["persistent", "transient"])
+def test_only_a_targeted_id_yields_to_a_persistent_name_id(federation, browser, name_id_format, renamed):
+    gateway, idp, portal = federation.circle(release=["id", "email"]).gateway, federation.idp, federation.portal
+    gateway.table("entity", "portal", id=portal.id, name_id_format=name_id_format, attribute_names=renamed)
+    gateway.start()
+    response = portal.response(idp.answer(browser, portal.login(browser, gateway.url), attributes=PAT))
+    usual = {TARGETED_ID} if name_id_format == "transient" else set()
+    assert response.attributes.keys() == {MAIL} | (set(renamed.values()) or usual)
+    assert ("unless the NameID" in gateway.command("explain", portal.id, idp.id).stdout) == (not renamed)

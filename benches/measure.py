@@ -29,6 +29,16 @@ def cpu_seconds(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
+def exact_cpu(pid: int) -> float:
+    """The same from the clock that clock_getcpuclockid(3) names. It counts nanoseconds, where `stat` counts ticks."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+def reset_peak(pid: int) -> None:
+    """Sets `VmHWM` to what is resident now."""
+    Path(f"/proc/{pid}/clear_refs").write_text("5")
+
+
 def family(leader: int) -> dict[int, list[str]]:
     """The processes of this leader's session, each with the fields of its `stat` that follow the name."""
     found = {}
@@ -44,8 +54,7 @@ def family_cpu(leader: int) -> float:
     """Seconds of user and system time of a server's processes and threads, also of those that have ended."""
     seconds = 0.0
     for pid, fields in family(leader).items():
-        # The id that clock_getcpuclockid(3) gives. That clock counts nanoseconds, where `stat` counts ticks.
-        seconds += time.clock_gettime(~pid << 3 | 2) + (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+        seconds += exact_cpu(pid) + (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
     return seconds
 
 

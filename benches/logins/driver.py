@@ -76,6 +76,7 @@ class Driver:
         self.port, self.browsers, self.keep_alive = port, browsers, keep_alive
         self.links = [Link(f"127.0.0.{2 + number}") for number in range(connections)]
         self.open: dict[int, Link] = {}
+        self.patience = PATIENCE
         self.poll = select.epoll()
 
     def run(self, flows: Iterator[Flow]) -> Outcome:
@@ -88,7 +89,7 @@ class Driver:
                     self.send(link, next(flow))
                 if len(idle) == len(self.links):
                     return outcome
-                events = self.poll.poll(PATIENCE)
+                events = self.poll.poll(self.patience)
                 assert events, "the server does not answer"
                 for link in [self.open[descriptor] for descriptor, _ in events]:
                     if (reply := self.receive(link)) and not self.advance(link, reply, outcome):

@@ -29,7 +29,7 @@ groups:
           summary: "Most logins in circle {{ $labels.circle }} on {{ $labels.network }} are refused"
 
       - alert: FedgateLimitReached
-        expr: sum by (network, check) (rate(fedgate_error_pages_total{check=~"rate|unfinished-logins"}[5m])) > 0
+        expr: sum by (network, check) (rate(fedgate_error_pages_total{check=~"rate|connections|concurrent-requests|unfinished-logins"}[5m])) > 0
         for: 10m
         labels: { severity: warning }
         annotations:

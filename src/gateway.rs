@@ -6,7 +6,6 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use tokio::sync::Semaphore;
 
 use crate::accounts::Accounts;
 use crate::brand::Brand;
@@ -14,7 +13,7 @@ use crate::clock::Clock;
 use crate::config::{Config, Findings, NetworkSettings};
 use crate::journal::Journal;
 use crate::keys::{KeyRing, MasterKey};
-use crate::limits::RequestRate;
+use crate::limits::Limits;
 use crate::metrics::Metrics;
 use crate::outbound::Outbound;
 use crate::pki::{Keeper, Pki};
@@ -32,9 +31,7 @@ pub struct Gateway {
     pub metrics: Metrics,
     pub journal: Journal,
     pub brand: Brand,
-    pub request_rate: RequestRate,
-    /// Turns to hold a large request in memory.
-    pub large_bodies: Semaphore,
+    pub limits: Limits,
     /// Present with `[registry]`.
     pub pki: ArcSwapOption<Pki>,
     pub networks: Vec<Arc<Network>>,
@@ -75,8 +72,7 @@ impl Gateway {
             metrics: Metrics::default(),
             journal: Journal::default(),
             brand: Brand::load(&config.pages, &config.home).map_err(|(_, problem)| problem)?,
-            request_rate: RequestRate::default(),
-            large_bodies: Semaphore::new(LARGE_BODIES),
+            limits: Limits::new(&config.limits, rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX)),
             accounts: Accounts::open(&config, master.clone())?,
             federation: Federation::new(catalogue, &config, now),
             outbound: Outbound::new(&config),
@@ -120,5 +116,3 @@ impl Network {
         Arc::clone(cache).downcast().unwrap_or_default()
     }
 }
-
-const LARGE_BODIES: usize = 32;

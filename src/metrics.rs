@@ -12,6 +12,7 @@ pub type Labels = Vec<(&'static str, String)>;
 pub struct Metrics {
     logins: Family<Labels, Counter>,
     refusals: Family<Labels, Counter>,
+    delays: Family<Labels, Counter>,
     latency: Family<Labels, Histogram, fn() -> Histogram>,
 }
 
@@ -20,7 +21,7 @@ impl Default for Metrics {
         let latency = Family::new_with_constructor(
             (|| Histogram::new(exponential_buckets(0.001, 2.0, 14))) as fn() -> _,
         );
-        Self { logins: Family::default(), refusals: Family::default(), latency }
+        Self { logins: Family::default(), refusals: Family::default(), delays: Family::default(), latency }
     }
 }
 
@@ -29,6 +30,7 @@ impl Metrics {
         let mut registry = Registry::with_prefix("fedgate");
         registry.register("logins", "Logins by outcome", self.logins.clone());
         registry.register("error_pages", "Error pages by the check that failed", self.refusals.clone());
+        registry.register("delays", "Times that an address waited for others", self.delays.clone());
         registry.register("request_duration_seconds", "Time to answer", self.latency.clone());
         registry
     }
@@ -41,6 +43,10 @@ impl Metrics {
 
     pub fn refusal(&self, network: &str, check: &str) {
         self.refusals.get_or_create(&labels([("network", network), ("check", check)])).inc();
+    }
+
+    pub fn delays(&self, network: &str) -> Counter {
+        self.delays.get_or_create(&labels([("network", network)])).clone()
     }
 
     pub fn request(&self, network: &str, status: u16, took: Duration) {

@@ -22,6 +22,7 @@ use crate::keys::Certificate;
 pub struct Identity(pub ArcSwap<CertifiedKey>);
 
 /// The chain that a client presented on this connection, in DER.
+#[derive(Clone)]
 pub struct PeerCertificates(pub Vec<Vec<u8>>);
 
 pub fn identity(certificate: &Path, key: &Path) -> Result<CertifiedKey, String> {
@@ -47,7 +48,9 @@ pub fn server(identity: Arc<Identity>, client_issuers: &[Certificate]) -> Result
             default_provider().signature_verification_algorithms,
         ))),
     };
-    Ok(builder.with_cert_resolver(identity))
+    let mut config = builder.with_cert_resolver(identity);
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Ok(config)
 }
 
 impl ResolvesServerCert for Identity {

@@ -28,6 +28,10 @@ pub struct StoreSettings {
 pub struct LimitSettings {
     /// From one address to one node, averaged over ten seconds.
     pub requests_per_second: u32,
+    /// Counted from the accept. A trusted proxy has no such limit.
+    pub connections_per_address: u32,
+    pub concurrent_requests_per_address: u32,
+    pub large_bodies_per_address: u32,
     pub unfinished_logins: u32,
     pub unfinished_logins_per_address: u32,
 }
@@ -38,20 +42,42 @@ pub struct MetricsSettings {
     pub listen: SocketAddr,
 }
 
+impl LimitSettings {
+    /// On a node at one time, from all addresses.
+    pub const LARGE_BODIES: u32 = 32;
+}
+
 impl Default for LimitSettings {
     fn default() -> Self {
-        Self { requests_per_second: 1000, unfinished_logins: 200_000, unfinished_logins_per_address: 5000 }
+        Self {
+            requests_per_second: 1000,
+            connections_per_address: 2000,
+            concurrent_requests_per_address: 1000,
+            large_bodies_per_address: 8,
+            unfinished_logins: 200_000,
+            unfinished_logins_per_address: 5000,
+        }
     }
 }
 
 pub(super) fn check(config: &Config, source: &Source, findings: &mut Findings) {
     let limits = [
         ("requests_per_second", config.limits.requests_per_second),
+        ("connections_per_address", config.limits.connections_per_address),
+        ("concurrent_requests_per_address", config.limits.concurrent_requests_per_address),
+        ("large_bodies_per_address", config.limits.large_bodies_per_address),
         ("unfinished_logins", config.limits.unfinished_logins),
         ("unfinished_logins_per_address", config.limits.unfinished_logins_per_address),
     ];
     for (key, _) in limits.into_iter().filter(|(_, limit)| *limit == 0) {
         findings.fault(&source.place(&["limits", key]), "zero would refuse everyone", "give at least 1");
+    }
+    if config.limits.large_bodies_per_address >= LimitSettings::LARGE_BODIES {
+        findings.fault(
+            &source.place(&["limits", "large_bodies_per_address"]),
+            "one address could take all of a node's room for large bodies",
+            format!("give less than {}", LimitSettings::LARGE_BODIES),
+        );
     }
     if config
         .metrics

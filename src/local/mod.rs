@@ -53,6 +53,7 @@ pub async fn password_page(visit: &Visit) -> Result<Step> {
 /// What was typed as a name is not logged: it is often a password.
 pub async fn authenticate(visit: &Visit, username: &str, password: &str) -> Result<Account> {
     let guess = visit.gateway.accounts.verify_password(username, password);
+    let guess = visit.gateway.limits.password_checks.run(visit.address_block(), guess);
     let account =
         throttle::throttled(visit, throttle::Guessed::Password, &ignoring_case(username), guess).await?;
     account.ok_or_else(|| Refusal::invalid("password", "the name or password is wrong"))

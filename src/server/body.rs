@@ -1,47 +1,64 @@
 //! Reading a request's body within limits on size, time and memory.
 
+use std::future::poll_fn;
 use std::time::Duration;
 
-use actix_web::HttpRequest;
+use actix_web::error::PayloadError;
 use actix_web::web::{Bytes, BytesMut, Payload};
 use futures_util::StreamExt;
-use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::refusal::{Kind, Refusal, Result};
+use super::request::Rejection;
+use super::stream::Reading;
+use crate::limits::Permit;
+use crate::refusal::{Kind, Refusal};
+use crate::web::Visit;
 
-/// A large body needs one of `turns` for as long as it is worked on.
-pub async fn read<'a>(
-    request: &HttpRequest,
+/// A large body comes with a permit, to be held for as long as it is worked on.
+pub async fn read(
+    visit: &Visit,
     mut payload: Payload,
-    turns: &'a Semaphore,
-) -> Result<(Bytes, Option<SemaphorePermit<'a>>)> {
-    let too_large = || {
-        Refusal::new(Kind::TooLarge, "size", format_args!("expected a body of at most {MAX} bytes, got more"))
-    };
-    let cut_off = || Refusal::invalid("encoding", "the body was cut off or came too slowly");
-    let announced = request
-        .headers()
-        .get("content-length")
-        .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
-    if announced.is_some_and(|length| length > MAX) {
-        return Err(too_large());
-    }
+    reading: &Reading,
+) -> Result<(Bytes, Option<Permit>), Rejection> {
+    let cut_off =
+        || Rejection::Refused(Refusal::invalid("encoding", "the body was cut off or came too slowly"));
+    let mut permit = None;
+    let announced = visit.header("content-length").and_then(|length| length.parse().ok());
+    reserve(visit, announced.unwrap_or_default(), &mut permit)?;
     let gather = async {
-        let (mut body, mut turn) = (BytesMut::new(), None);
-        while let Some(chunk) = payload.next().await {
+        let mut body = BytesMut::new();
+        while let Some(chunk) = next_chunk(&mut payload, reading).await {
             let chunk = chunk.map_err(|_| cut_off())?;
-            if body.len() + chunk.len() > MAX {
-                return Err(too_large());
-            }
-            if body.len() + chunk.len() > SMALL && turn.is_none() {
-                let busy = |_| Refusal::new(Kind::Throttled, "size", "too many large requests are under way");
-                turn = Some(turns.try_acquire().map_err(busy)?);
-            }
+            reserve(visit, body.len() + chunk.len(), &mut permit)?;
             body.extend_from_slice(&chunk);
         }
-        Ok((body.freeze(), turn))
+        Ok((body.freeze(), permit))
     };
     tokio::time::timeout(TIME, gather).await.map_err(|_| cut_off())?
+}
+
+fn reserve(visit: &Visit, length: usize, permit: &mut Option<Permit>) -> Result<(), Rejection> {
+    if length > MAX {
+        let detail = format!("expected a body of at most {MAX} bytes, got more");
+        return Err(Rejection::Refused(Refusal::new(Kind::TooLarge, "size", detail)));
+    }
+    if length > SMALL && permit.is_none() {
+        *permit = Some(visit.gateway.limits.large_body(visit.address_block()).map_err(Rejection::Limit)?);
+    }
+    Ok(())
+}
+
+/// The connection reads only while a chunk is awaited.
+async fn next_chunk(payload: &mut Payload, reading: &Reading) -> Option<Result<Bytes, PayloadError>> {
+    poll_fn(|context| {
+        let next = payload.poll_next_unpin(context);
+        if next.is_pending() {
+            reading.resume();
+        } else {
+            reading.pause();
+        }
+        next
+    })
+    .await
 }
 
 /// Room for the largest message in base64 and URL-encoding.

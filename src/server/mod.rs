@@ -1,19 +1,22 @@
 //! Assembles a gateway: one listener for each network, and the upkeep beside them.
 
 mod body;
+mod health;
+mod listener;
 mod report;
+mod request;
 mod routes;
+mod stream;
 mod upkeep;
 
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
-use actix_tls::accept::rustls_0_23::TlsStream;
 use actix_web::dev::ServerHandle;
-use actix_web::rt::net::TcpStream;
 use actix_web::{App, HttpServer, web};
 use tokio::sync::Notify;
+use tokio_rustls::TlsAcceptor;
 
 use crate::clock::Clock;
 use crate::gateway::{Gateway, Network};
@@ -30,6 +33,8 @@ pub struct Server {
 impl Server {
     /// Reads the configuration at this path and returns once every network listens.
     pub fn start(config: &Path, clock: Clock) -> Result<Self, Box<dyn std::error::Error>> {
+        // The usual soft limit of 1,024 suits no server. If this fails, the limits by address shrink to fit.
+        let _ = rlimit::increase_nofile_limit(u64::MAX);
         let gateway = Arc::new(Gateway::open(config, clock)?);
         let (reload, stop) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
         let (started, outcome) = mpsc::channel();
@@ -77,47 +82,21 @@ impl Drop for Server {
 }
 
 fn listen(gateway: &Arc<Gateway>, network: &Arc<Network>) -> Result<ServerHandle, String> {
-    let shared = (Arc::clone(gateway), Arc::clone(network));
-    let server = HttpServer::new(move || {
-        let (gateway, network) = shared.clone();
-        let handler = move |request, payload| {
-            routes::handle(Arc::clone(&gateway), Arc::clone(&network), request, payload)
-        };
-        App::new().default_service(web::to(handler))
-    });
-    let server = server.on_connect(|connection, data| {
-        let stream = connection.downcast_ref::<TlsStream<TcpStream>>();
-        // Or a client that never reads its answers would keep its place for ever.
-        #[cfg(target_os = "linux")]
-        if let Some(socket) = stream.map(|stream| stream.get_ref().0).or(connection.downcast_ref()) {
-            let _ =
-                socket2::SockRef::from(socket).set_tcp_user_timeout(Some(std::time::Duration::from_secs(30)));
-        }
-        if let Some(chain) = stream.and_then(|stream| stream.get_ref().1.peer_certificates()) {
-            data.insert(tls::PeerCertificates(
-                chain.iter().map(|certificate| certificate.to_vec()).collect(),
-            ));
-        }
-    });
-    let (server, settings) = (
-        server.disable_signals().shutdown_timeout(10).max_connections(CONNECTIONS_PER_CORE),
-        &network.settings,
-    );
-    let bound = match &settings.tls {
+    let settings = &network.settings;
+    let tls = match &settings.tls {
         Some(files) => {
             let paths = [&files.cert, &files.key].map(|path| gateway.config.home.join(path));
             let identity = Arc::new(tls::Identity(arc_swap::ArcSwap::from_pointee(tls::identity(
                 &paths[0], &paths[1],
             )?)));
             actix_web::rt::spawn(upkeep::watch_certificate(Arc::clone(&identity), paths));
-            server
-                .bind_rustls_0_23(settings.listen, tls::server(identity, &client_issuers(gateway, network))?)
+            Some(TlsAcceptor::from(Arc::new(tls::server(identity, &client_issuers(gateway, network))?)))
         }
-        None => server.bind(settings.listen),
+        None => None,
     };
-    let running = bound
-        .map_err(|error| format!("network `{}` cannot listen on {}: {error}", network.name, settings.listen))?
-        .run();
+    let running = listener::bind(gateway, network, tls).map_err(|error| {
+        format!("network `{}` cannot listen on {}: {error}", network.name, settings.listen)
+    })?;
     let handle = running.handle();
     actix_web::rt::spawn(running);
     tracing::info!(network = network.name, url = settings.url.as_str(), listen = %settings.listen, "serving");
@@ -127,11 +106,16 @@ fn listen(gateway: &Arc<Gateway>, network: &Arc<Network>) -> Result<ServerHandle
 fn listen_for_metrics(gateway: &Arc<Gateway>, address: std::net::SocketAddr) -> Result<ServerHandle, String> {
     let gateway = Arc::clone(gateway);
     let report = move || {
-        let text = report::report(&gateway);
-        async { actix_web::HttpResponse::Ok().content_type(OPEN_METRICS).body(text) }
+        let gateway = Arc::clone(&gateway);
+        async move {
+            // It reads files, and looks at every partner.
+            let text = web::block(move || report::report(&gateway)).await;
+            text.map(|text| actix_web::HttpResponse::Ok().content_type(OPEN_METRICS).body(text))
+        }
     };
     let server = HttpServer::new(move || App::new().route("/metrics", web::get().to(report.clone())));
-    let bound = server.workers(1).disable_signals().shutdown_timeout(1).bind(address);
+    let server = server.workers(1).worker_max_blocking_threads(1).max_connections(METRICS_CONNECTIONS);
+    let bound = server.disable_signals().shutdown_timeout(1).bind(address);
     let running = bound.map_err(|error| format!("metrics cannot listen on {address}: {error}"))?.run();
     let handle = running.handle();
     actix_web::rt::spawn(running);
@@ -160,5 +144,5 @@ fn client_issuers(gateway: &Gateway, network: &Network) -> Vec<Certificate> {
         .collect()
 }
 
-const CONNECTIONS_PER_CORE: usize = 4096;
+const METRICS_CONNECTIONS: usize = 64;
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";

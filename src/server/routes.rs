@@ -1,59 +1,18 @@
 //! Every address of a network, and the hand-over between the broker and the protocols.
 
-use std::sync::Arc;
-use std::time::Instant;
-
-use actix_web::http::StatusCode;
-use actix_web::web::Payload;
-use actix_web::{HttpRequest, HttpResponse};
+use actix_web::HttpResponse;
 use percent_encoding::percent_decode_str;
-use serde_json::json;
 
-use super::body;
+use super::health;
 use crate::broker::{Admission, Side, Step};
-use crate::gateway::{Gateway, Network};
 use crate::identity::{Decline, Prompt, Reply};
-use crate::limits::{Verdict, WINDOW_SECONDS};
 use crate::refusal::{Kind, Refusal, Result};
 use crate::trust::ProviderRole;
 use crate::web::{self, Visit};
 use crate::{api, certificate, console, discovery, fedlet, local, logout, oidc, openam, saml, self_service};
 
-pub async fn handle(
-    gateway: Arc<Gateway>,
-    network: Arc<Network>,
-    request: HttpRequest,
-    payload: Payload,
-) -> HttpResponse {
-    let (started, mut visit) = (Instant::now(), Visit::new(Arc::clone(&gateway), network, request));
-    let per_second = gateway.config.limits.requests_per_second;
-    let received = match gateway.request_rate.note(visit.client_block(), per_second, visit.now) {
-        Verdict::Within => body::read(&visit.request, payload, &gateway.large_bodies).await,
-        Verdict::Reached(refusal) => Err(refusal),
-        Verdict::Beyond => {
-            gateway.metrics.refusal(&visit.network.name, "rate");
-            return HttpResponse::TooManyRequests()
-                .insert_header(("retry-after", WINDOW_SECONDS))
-                .body("Too many requests. Try again in ten seconds.");
-        }
-    };
-    let answer = match received {
-        Ok((body, _turn)) => {
-            visit.receive(body);
-            let answer = Box::pin(async { dispatch(&visit, route(&visit).await?).await }).await;
-            visit.store_now().await.and(answer)
-        }
-        Err(refusal) => Err(refusal),
-    };
-    let response = answer.unwrap_or_else(|refusal| {
-        let page = web::error_page(&visit, &refusal);
-        visit.count_refusal(&refusal);
-        page
-    });
-    if gateway.config.metrics.is_some() {
-        gateway.metrics.request(&visit.network.name, response.status().as_u16(), started.elapsed());
-    }
-    visit.complete(response)
+pub async fn answer(visit: &Visit) -> Result<HttpResponse> {
+    dispatch(visit, route(visit).await?).await
 }
 
 async fn route(visit: &Visit) -> Result<Step> {
@@ -168,8 +127,8 @@ async fn route(visit: &Visit) -> Result<Step> {
         (_, ["api", "v1", rest @ ..]) => Box::pin(api::route(visit, method, rest)).await.into(),
 
         ("GET", ["static", name]) => visit.gateway.brand.asset(name).ok_or_else(not_found)?.into(),
-        ("GET", ["health", "live"]) => web::json(StatusCode::OK, &json!({ "status": "live" })).into(),
-        ("GET", ["health", "ready"]) => readiness(visit).await.into(),
+        ("GET", ["health", "live"]) => health::live().into(),
+        ("GET", ["health", "ready"]) => Box::pin(health::ready(visit)).await.into(),
         ("HEAD", _) => HttpResponse::MethodNotAllowed().finish().into(),
         _ => return Err(not_found()),
     })
@@ -245,31 +204,6 @@ async fn admit(visit: &Visit, admission: &Admission) -> Result<HttpResponse> {
     visit.store_now().await?;
     admission.record(visit);
     Ok(response)
-}
-
-async fn readiness(visit: &Visit) -> HttpResponse {
-    let check = async {
-        // A write, since a store that is full or has lost its replicas still reads.
-        visit.gateway.store.probe(visit.now).await?;
-        visit.gateway.accounts.directory().check_reachable().await?;
-        match visit.gateway.federation.feeds().iter().find(|feed| feed.is_loading()) {
-            Some(feed) => Err(Refusal::unavailable(
-                "feed",
-                format_args!("{} is loading for the first time", feed.name()),
-            )),
-            None => Ok(()),
-        }
-    };
-    match check.await {
-        Ok(()) => web::json(StatusCode::OK, &json!({ "status": "ready" })),
-        Err(cause) => {
-            let reference = cause.log(&visit.network.name);
-            web::json(
-                StatusCode::SERVICE_UNAVAILABLE,
-                &json!({ "status": "unavailable", "cause": cause.check, "reference": reference }),
-            )
-        }
-    }
 }
 
 /// Our own address for one under a Keycloak realm. The handlers see the realm in the request's path.

@@ -1,7 +1,7 @@
 //! One request, with everything that a handler may need: one moment, one network, one view of trust.
 
 use std::cell::RefCell;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use actix_web::http::Method;
@@ -16,6 +16,7 @@ use crate::admin::{Admin, Caller};
 use crate::clock::Time;
 use crate::gateway::{Gateway, Network};
 use crate::journal::Trail;
+use crate::limits::AddressBlock;
 use crate::refusal::{Refusal, Result};
 use crate::secret::{from_base64url, to_base64url};
 use crate::store::{Order, Slot};
@@ -117,12 +118,13 @@ impl Visit {
         Some(address)
     }
 
-    /// What limits count by: an IPv4 address, or the /64 that one IPv6 customer has.
+    pub fn address_block(&self) -> AddressBlock {
+        self.client_address().unwrap_or(Ipv4Addr::UNSPECIFIED.into()).into()
+    }
+
+    /// [`Self::address_block`], as the store's counters name it.
     pub fn client_block(&self) -> String {
-        match self.client_address() {
-            Some(IpAddr::V6(address)) => format!("{:x}", address.to_bits() >> 64),
-            other => other.map(|address| address.to_string()).unwrap_or_default(),
-        }
+        self.address_block().to_string()
     }
 
     /// A language picked on a page, else the browser's.

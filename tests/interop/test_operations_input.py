@@ -109,10 +109,11 @@ def test_deeply_nested_json_is_refused(capped):
 def test_many_large_bodies_at_once_stay_within_the_cap(world, capped):
     size = 2 * MB - 1000
     with contextlib.ExitStack() as stack:
-        for _ in range(SPARE // size + 50):
-            connection = stack.enter_context(wire.connect(capped.port, wire.form_head(ACS, size + 1)))
+        for number in range(SPARE // size + 50):
+            source = (f"127.0.0.{2 + number % 8}", 0)
+            connection = stack.enter_context(socket.create_connection(("127.0.0.1", capped.port), 90, source))
             with contextlib.suppress(ConnectionError):
-                connection.sendall(b"a" * size)
+                connection.sendall(wire.form_head(ACS, size + 1) + b"a" * size)
         eventually(lambda: "too many large requests" in capped.log())
         assert_serves(world)
     large = {"SAMLResponse": "a" * MB}

@@ -43,7 +43,7 @@ def assert_no_room(gateway, wiki, page, setting):
 
 def test_one_address_is_held_to_its_rate_and_others_are_not(limited):
     gateway, _, _ = limited(requests_per_second=1)
-    eager, url = coming_from("192.0.2.1"), f"{gateway.url}/health/live"
+    eager, url = coming_from("192.0.2.1"), f"{gateway.url}/oidc/jwks"
     pages = [eager.get(url) for _ in range(60)]
     refused = [page for page in pages if not page.ok]
     assert all(page.ok for page in pages[:10]) and len(refused) > 10
@@ -53,6 +53,16 @@ def test_one_address_is_held_to_its_rate_and_others_are_not(limited):
     assert any(page.headers.get("Retry-After") == "10" for page in refused)
     assert coming_from("192.0.2.2").get(url).ok
     eventually(lambda: time.sleep(0.5) or eager.get(url).ok, 60)
+
+
+def test_health_checks_do_not_count_against_the_rate(limited):
+    gateway, _, _ = limited(requests_per_second=1)
+    balancer = coming_from("192.0.2.1")
+    for route in ("live", "ready"):
+        assert all(balancer.get(f"{gateway.url}/health/{route}").ok for _ in range(25))
+    assert all(balancer.get(f"{gateway.url}/oidc/jwks").ok for _ in range(10))
+    eventually(lambda: balancer.get(f"{gateway.url}/oidc/jwks").status_code == 429)
+    assert balancer.get(f"{gateway.url}/health/ready").ok
 
 
 def test_the_defaults_leave_room_for_a_campus_behind_one_address(limited):
@@ -125,10 +135,25 @@ def test_large_unfinished_logins_take_more_of_the_room(limited):
     assert requests.get(f"{gateway.url}/health/ready", timeout=30).ok
 
 
-@pytest.mark.parametrize("key", ["requests_per_second", "unfinished_logins", "unfinished_logins_per_address"])
+@pytest.mark.parametrize(
+    "key",
+    [
+        "requests_per_second",
+        "connections_per_address",
+        "concurrent_requests_per_address",
+        "large_bodies_per_address",
+        "unfinished_logins",
+        "unfinished_logins_per_address",
+    ],
+)
 def test_a_limit_of_zero_is_a_fault(new_gateway, key):
     result = new_gateway(limits={key: 0}).command("check")
     assert result.returncode == 1 and "zero would refuse everyone" in result.stderr + result.stdout
+
+
+def test_one_address_cannot_be_given_all_large_bodies(new_gateway):
+    result = new_gateway(limits={"large_bodies_per_address": 32}).command("check")
+    assert result.returncode == 1 and "give less than 32" in result.stderr + result.stdout
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from harness import wire
 from harness.authority import Authority
 from harness.gateway import BINARY
 from harness.process import Daemon, eventually, free_port
+from harness.redis import Redis
 
 BUSY, OTHER = "127.0.0.2", "127.0.0.1"
 ACS = "/saml/sp/acs"
@@ -194,20 +195,21 @@ def test_a_busy_address_waits_only_beside_another_and_is_not_refused(node, proxi
     eventually(lambda: delays_in_a_flood(beside=True) > 0, 60)
 
 
-def test_readiness_checks_share_their_probes_and_their_log_line(node, slapd):
-    node = node()
-    node.gateway.settings["directory"] = slapd.table()
+def test_readiness_checks_share_their_probes_and_their_log_line(node, stopping, tmp_path):
+    node, redis = node(), stopping(Redis(tmp_path / "redis"))
+    node.gateway.settings["store"] = {"url": redis.url()}
     node.gateway.start()
     ready = wire.head("GET /health/ready")
+    eventually(lambda: node.status(OTHER, ready) == 200)
 
     def flood():
-        connections = [node.connect(BUSY, ready) for _ in range(200)]
+        connections = [node.connect(BUSY, ready) for _ in range(300)]
         return {wire.answer(connection)[0] for connection in connections}
 
-    def store_log_size():
-        return sum(path.stat().st_size for path in node.gateway.home.glob("data/state.db-log-*"))
-
-    assert flood() == {200}
-    slapd.stop()
+    with redis.overheard() as commands:
+        assert flood() == {200}
+    assert 0 < len(commands) < 300
+    redis.cli("config", "set", "maxmemory", "1")
     assert flood() == {503}
-    assert 1 <= node.gateway.log().count('check="directory"') <= 2
+    assert [node.status(OTHER, ready) for _ in range(3)] == [503] * 3
+    assert 1 <= node.gateway.log().count('check="store"') <= 2

@@ -6,7 +6,7 @@ use crate::broker::{self, Login, Proof, Step};
 use crate::identity::{Attributes, Authentication, Identity};
 use crate::keys::Certificate;
 use crate::pki::chain::refuse;
-use crate::refusal::Result;
+use crate::refusal::{Refusal, Result};
 use crate::registry::{Caller, Registry};
 use crate::tls::PeerCertificates;
 use crate::web::Visit;
@@ -37,26 +37,43 @@ pub async fn authenticate(visit: &Visit, login: Box<Login>) -> Result<Step> {
 pub fn presented(visit: &Visit) -> Result<Vec<Certificate>> {
     let config = &visit.gateway.config;
     let is_proxy = visit.request.peer_addr().is_some_and(|peer| config.is_trusted_proxy(peer.ip()));
-    let chain = match config
-        .registry
-        .as_ref()
-        .and_then(|registry| registry.certificate_header.as_ref())
-        .filter(|_| is_proxy)
-    {
-        Some(name) if visit.request.headers().get_all(name).count() > 1 => {
-            return Err(refuse("the certificate header is repeated"));
-        }
-        Some(name) => visit
-            .header(name)
-            .filter(|value| !value.is_empty())
-            .map(|value| Certificate::from_pem(&percent_decode_str(value).decode_utf8_lossy())),
-        None => visit
-            .request
-            .conn_data::<PeerCertificates>()
-            .map(|peer| peer.0.iter().cloned().map(Certificate::from_der).collect()),
-    };
-    let chain: Vec<_> = chain.ok_or_else(|| refuse("no certificate was presented"))?.map_err(refuse)?;
-    if chain.len() > MAX_CHAIN { Err(refuse("the chain is too long")) } else { Ok(chain) }
+    let header = config.registry.as_ref().and_then(|registry| registry.certificate_header.as_ref());
+    match header.filter(|_| is_proxy) {
+        Some(name) => from_header(visit, name),
+        None => from_connection(visit),
+    }
+}
+
+fn from_header(visit: &Visit, name: &str) -> Result<Vec<Certificate>> {
+    if visit.request.headers().get_all(name).count() > 1 {
+        return Err(refuse("the certificate header is repeated"));
+    }
+    let value = visit.header(name).filter(|value| !value.is_empty()).ok_or_else(none_presented)?;
+    let pem = percent_decode_str(value).decode_utf8_lossy();
+    require_within_limits(pem.matches("-----BEGIN CERTIFICATE-----").count(), pem.len() * 3 / 4)?;
+    Certificate::from_pem(&pem).map_err(refuse)
+}
+
+fn from_connection(visit: &Visit) -> Result<Vec<Certificate>> {
+    let PeerCertificates(chain) = visit.request.conn_data().ok_or_else(none_presented)?;
+    require_within_limits(chain.len(), chain.iter().map(Vec::len).sum())?;
+    chain.iter().map(|der| Certificate::from_der(der.clone()).map_err(refuse)).collect()
+}
+
+fn require_within_limits(certificates: usize, bytes: usize) -> Result<()> {
+    if certificates > MAX_CHAIN {
+        return Err(refuse(format_args!("the chain is too long: it may have {MAX_CHAIN} certificates")));
+    }
+    if bytes > MAX_CHAIN_BYTES {
+        return Err(refuse(format_args!("the chain is too large: it may have {MAX_CHAIN_BYTES} bytes")));
+    }
+    Ok(())
+}
+
+fn none_presented() -> Refusal {
+    refuse("no certificate was presented")
 }
 
 const MAX_CHAIN: usize = 5;
+/// In DER. Above a certificate of ours in which every text has the greatest length.
+const MAX_CHAIN_BYTES: usize = 32 << 10;

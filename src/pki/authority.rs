@@ -117,8 +117,13 @@ impl Authority {
     }
 
     /// In DER. `revoked` holds serial numbers as bytes.
-    pub fn crl(&self, revoked: &[(Vec<u8>, Revocation)], validity: std::ops::Range<Time>) -> Result<Vec<u8>> {
-        let entry = |(serial, revocation): &(Vec<u8>, Revocation)| {
+    pub fn crl(
+        &self,
+        revoked: &BTreeMap<Vec<u8>, Revocation>,
+        number: u64,
+        validity: std::ops::Range<Time>,
+    ) -> Result<Vec<u8>> {
+        let entry = |(serial, revocation): (&Vec<u8>, &Revocation)| {
             Ok(rcgen::RevokedCertParams {
                 serial_number: SerialNumber::from_slice(serial),
                 revocation_time: moment(revocation.at)?,
@@ -137,8 +142,7 @@ impl Authority {
         let parameters = rcgen::CertificateRevocationListParams {
             this_update: moment(validity.start)?,
             next_update: moment(validity.end)?,
-            // Rises with time, so nodes need share no counter.
-            crl_number: validity.start.timestamp_millis().unsigned_abs().into(),
+            crl_number: number.into(),
             issuing_distribution_point: None,
             revoked_certs: revoked.iter().map(entry).collect::<Result<_>>()?,
             key_identifier_method: identifier.unwrap_or(KeyIdMethod::Sha256),

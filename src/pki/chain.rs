@@ -1,6 +1,6 @@
 //! Paths from a client certificate to a trusted authority, and other issuers' CRLs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use rustls::pki_types::{CertificateDer, UnixTime};
 use x509_parser::prelude::{
@@ -13,48 +13,91 @@ use crate::keys::Certificate;
 use crate::refusal::{Kind, Refusal, Result};
 use crate::text::from_base64;
 
-/// The path from the first of `presented` up to and including one of `anchors`.
-pub fn build(presented: &[Certificate], anchors: &[Certificate], now: Time) -> Result<Vec<Certificate>> {
-    let (leaf, others) = presented.split_first().ok_or_else(|| refuse("no certificate was presented"))?;
-    if let Some(weakness) = leaf.weakness() {
-        return Err(refuse(weakness));
-    }
-    // A sub-CA beside its root is a link, not an anchor, so that the root can still revoke it.
-    let is_signed_by = |child: &Certificate, parent: &Certificate| {
-        let pair = parse(child)
-            .ok()
-            .zip(parse(parent).ok())
-            .filter(|(child, parent)| child.public_key() != parent.public_key());
-        pair.is_some_and(|(child, parent)| {
-            child.issuer() == parent.subject() && child.verify_signature(Some(parent.public_key())).is_ok()
-        })
-    };
-    let (links, mut anchors): (Vec<_>, Vec<_>) =
-        anchors.iter().partition(|one| anchors.iter().any(|other| is_signed_by(one, other)));
-    anchors.retain(|anchor| now < anchor.not_after);
-    let others: Vec<_> = others.iter().chain(links).collect();
-    let wrap = |certificate: &Certificate| CertificateDer::from(certificate.der().to_vec());
-    let (leaf_der, intermediates): (_, Vec<_>) = (wrap(leaf), others.iter().copied().map(wrap).collect());
-    let anchor_ders: Vec<_> = anchors.iter().map(|anchor| wrap(anchor)).collect();
-    let trusted: Vec<_> =
-        anchor_ders.iter().filter_map(|anchor| webpki::anchor_from_trusted_cert(anchor).ok()).collect();
-    let (time, usage) = (
-        UnixTime::since_unix_epoch(std::time::Duration::from_secs(now.timestamp().unsigned_abs())),
-        webpki::KeyUsage::client_auth(),
-    );
-    let end = webpki::EndEntityCert::try_from(&leaf_der).map_err(refuse)?;
-    let path = end
-        .verify_for_usage(webpki::ALL_VERIFICATION_ALGS, &trusted, &intermediates, time, usage, None, None)
-        .map_err(|error| refuse(in_words(&error)))?;
+/// Trusted authorities.
+pub struct TrustStore {
+    anchors: Vec<Certificate>,
+    /// A sub-CA beside its root is a link, not an anchor, so that the root can still revoke it.
+    links: Vec<Certificate>,
+}
 
-    let between = path
-        .intermediate_certificates()
-        .filter_map(|used| others.iter().copied().find(|other| other.der() == used.der().as_ref()));
-    let is_anchor = |anchor: &&&Certificate| {
-        anchor.public_key_info().is_some_and(|info| info.ends_with(&path.anchor().subject_public_key_info))
-    };
-    let anchor = anchors.iter().find(is_anchor).ok_or_else(|| refuse("the path has no anchor"))?;
-    Ok(std::iter::once(leaf).chain(between).chain([*anchor]).cloned().collect())
+impl TrustStore {
+    pub fn new(trusted: &[Certificate]) -> Self {
+        let (links, anchors) =
+            trusted.iter().cloned().partition(|one| trusted.iter().any(|other| is_signed_by(one, other)));
+        Self { anchors, links }
+    }
+
+    /// The path from the first of `presented` up to and including an anchor.
+    pub fn path(&self, presented: &[Certificate], now: Time) -> Result<Vec<Certificate>> {
+        let (leaf, sent) = presented.split_first().ok_or_else(|| refuse("no certificate was presented"))?;
+        if let Some(weakness) = leaf.weakness() {
+            return Err(refuse(weakness));
+        }
+        let anchors: Vec<_> = self.anchors.iter().filter(|anchor| now < anchor.not_after).collect();
+        let others = self.intermediates(sent)?;
+        let leaf_der = CertificateDer::from(leaf.der());
+        let intermediates: Vec<_> = others.iter().map(|other| CertificateDer::from(other.der())).collect();
+        let anchor_ders: Vec<_> = anchors.iter().map(|anchor| CertificateDer::from(anchor.der())).collect();
+        let trusted: Vec<_> =
+            anchor_ders.iter().filter_map(|anchor| webpki::anchor_from_trusted_cert(anchor).ok()).collect();
+        let time = UnixTime::since_unix_epoch(std::time::Duration::from_secs(now.timestamp().unsigned_abs()));
+        let usage = webpki::KeyUsage::client_auth();
+        let end = webpki::EndEntityCert::try_from(&leaf_der).map_err(refuse)?;
+        let path = end
+            .verify_for_usage(
+                webpki::ALL_VERIFICATION_ALGS,
+                &trusted,
+                &intermediates,
+                time,
+                usage,
+                None,
+                None,
+            )
+            .map_err(|error| refuse(in_words(&error)))?;
+
+        let between = path
+            .intermediate_certificates()
+            .filter_map(|used| others.iter().copied().find(|other| other.der() == used.der().as_ref()));
+        let is_anchor = |anchor: &&&Certificate| {
+            anchor
+                .public_key_info()
+                .is_some_and(|info| info.ends_with(&path.anchor().subject_public_key_info))
+        };
+        let anchor = anchors.iter().find(is_anchor).ok_or_else(|| refuse("the path has no anchor"))?;
+        Ok(std::iter::once(leaf).chain(between).chain([*anchor]).cloned().collect())
+    }
+
+    /// Those that were sent and are new to us, then the links. Four authorities of one name could be put
+    /// in 64 orders, each of which would cost a signature check.
+    fn intermediates<'a>(&'a self, sent: &'a [Certificate]) -> Result<Vec<&'a Certificate>> {
+        let mut intermediates = Vec::new();
+        let mut subjects = HashSet::new();
+        for certificate in sent {
+            let is_known = self.anchors.contains(certificate) || self.links.contains(certificate);
+            if is_known || intermediates.contains(&certificate) {
+                continue;
+            }
+            let is_new_subject = subjects.insert(parse(certificate)?.subject().as_raw().to_vec());
+            if !is_new_subject {
+                return Err(refuse("two authorities in the chain have the same subject"));
+            }
+            intermediates.push(certificate);
+        }
+        intermediates.extend(&self.links);
+        Ok(intermediates)
+    }
+}
+
+/// [`TrustStore::path`], for authorities that are used once.
+pub fn build(presented: &[Certificate], trusted: &[Certificate], now: Time) -> Result<Vec<Certificate>> {
+    TrustStore::new(trusted).path(presented, now)
+}
+
+fn is_signed_by(child: &Certificate, parent: &Certificate) -> bool {
+    let (Ok(child), Ok(parent)) = (parse(child), parse(parent)) else { return false };
+    child.public_key() != parent.public_key()
+        && child.issuer() == parent.subject()
+        && child.verify_signature(Some(parent.public_key())).is_ok()
 }
 
 fn in_words(error: &webpki::Error) -> String {
@@ -106,10 +149,13 @@ impl Crl {
         self.next_update
     }
 
+    /// Returns when it ends.
+    pub fn require_current(&self, now: Time) -> Result<Time> {
+        self.next_update.filter(|next| now < *next).ok_or_else(|| refuse("the issuer's CRL is out of date"))
+    }
+
     pub fn require_unlisted(&self, certificate: &Certificate, now: Time) -> Result<()> {
-        if self.next_update.is_none_or(|next| next <= now) {
-            return Err(refuse("the issuer's CRL is out of date"));
-        }
+        self.require_current(now)?;
         self.revoked.get(&parse(certificate)?.serial.to_bytes_be()).map_or(Ok(()), |how| Err(revoked(how)))
     }
 }

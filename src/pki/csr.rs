@@ -11,6 +11,9 @@ use crate::text::{self, from_base64};
 /// The SubjectPublicKeyInfo of a PEM request whose key is strong enough and signed it.
 pub fn public_key(pem: &[u8], allow_rsa: bool) -> Result<Vec<u8>> {
     let refuse = |detail: &dyn std::fmt::Display| Refusal::invalid("csr", detail);
+    if pem.len() > MAX_REQUEST {
+        return Err(refuse(&format_args!("a certificate request may have at most {MAX_REQUEST} bytes")));
+    }
     let pem = text::decode(pem.to_vec()).map_err(|problem| refuse(&problem))?;
     let der = pem
         .split_once("CERTIFICATE REQUEST-----")
@@ -62,5 +65,7 @@ pub fn public_key(pem: &[u8], allow_rsa: bool) -> Result<Vec<u8>> {
     Ok(key.raw.to_vec())
 }
 
+/// Room for RSA-8192 with OpenSSL's text before it, in UTF-16.
+const MAX_REQUEST: usize = 32 << 10;
 const P256: &str = "1.2.840.10045.3.1.7";
 const P384: &str = "1.3.132.0.34";

@@ -4,10 +4,14 @@ mod authority;
 pub mod chain;
 pub mod csr;
 mod der;
+pub mod foreign;
+pub mod memo;
 pub mod ocsp;
 mod profile;
+mod published;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use chrono::TimeDelta;
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, KeyUsagePurpose as Usage};
@@ -17,6 +21,7 @@ pub use self::authority::{Authority, REASONS, Revocation, parse};
 pub use self::profile::Holder;
 #[cfg(any(test, fuzzing))]
 pub use self::profile::read_alternative_names;
+pub use self::published::PublishedCrl;
 use crate::clock::Time;
 use crate::config::{Config, RegistrySettings};
 use crate::files::{self, Readers};
@@ -26,8 +31,8 @@ use crate::text::{from_base64, to_base64};
 
 pub struct Pki {
     pub root: Certificate,
-    /// In DER, as it was signed the last time that the root key was at hand.
-    pub root_crl: Option<Vec<u8>>,
+    /// As it was signed the last time that the root key was at hand.
+    pub root_crl: Option<Arc<PublishedCrl>>,
     /// Oldest first, each with its revocation.
     pub authorities: Vec<(Authority, Option<Revocation>)>,
 }
@@ -72,7 +77,7 @@ impl Pki {
     }
 
     pub fn root_crl_ends(&self) -> Option<Time> {
-        chain::Crl::read(self.root_crl.as_ref()?, &self.root).ok()?.next_update()
+        chain::Crl::read(&self.root_crl.as_ref()?.der, &self.root).ok()?.next_update()
     }
 
     pub fn named(&self, alias: &str) -> Option<&Authority> {
@@ -126,7 +131,7 @@ impl Keeper<'_> {
             file.root_crl = Some(to_base64(chain::crl_der(&crl)));
         }
         if let Some(listing) = file.parse()?.root_crl
-            && chain::Crl::read(&listing, root)?
+            && chain::Crl::read(&listing.der, root)?
                 .revoked
                 .contains_key(&parse(certificate)?.serial.to_bytes_be())
         {
@@ -247,7 +252,7 @@ impl Keeper<'_> {
         let pki = file.parse()?;
         let mut revoked = pki
             .root_crl
-            .map(|crl| chain::Crl::read(&crl, &pki.root))
+            .map(|crl| chain::Crl::read(&crl.der, &pki.root))
             .transpose()?
             .map(|crl| crl.revoked)
             .unwrap_or_default();
@@ -259,9 +264,10 @@ impl Keeper<'_> {
                     .map(|(how, parsed)| (parsed.serial.to_bytes_be(), how)),
             );
         }
-        file.root_crl = Some(to_base64(
-            root.crl(&revoked.into_iter().collect::<Vec<_>>(), self.now - BACKDATING..self.now + YEAR)?,
-        ));
+        let validity = self.now - BACKDATING..self.now + YEAR;
+        // Rises with time, so no counter is needed.
+        let number = validity.start.timestamp_millis().unsigned_abs();
+        file.root_crl = Some(to_base64(root.crl(&revoked, number, validity)?));
         Ok(())
     }
 
@@ -295,7 +301,7 @@ impl PkiFile {
         };
         Ok(Pki {
             root: certificate(&self.root).map_err(fault)?,
-            root_crl: self.root_crl.as_deref().and_then(from_base64),
+            root_crl: self.root_crl.as_deref().and_then(from_base64).map(PublishedCrl::new).map(Arc::new),
             authorities: self.authority.iter().map(authority).collect::<Result<_, _>>().map_err(fault)?,
         })
     }

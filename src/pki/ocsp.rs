@@ -30,6 +30,9 @@ pub enum Status {
 
 impl<'a> Request<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        if bytes.len() > MAX_REQUEST {
+            return None;
+        }
         let body = der::content(der::content(bytes, SEQUENCE)?, SEQUENCE)?;
         let question = |request: der::Item<'a>| {
             let id = *der::items(request.content)?.first()?;
@@ -40,8 +43,11 @@ impl<'a> Request<'a> {
                 issuer_hashes: [name.content, key.content],
             })
         };
-        let questions: Vec<_> =
-            der::items(der::content(body, SEQUENCE)?)?.into_iter().map(question).collect::<Option<_>>()?;
+        let asked = der::items(der::content(body, SEQUENCE)?)?;
+        if !(1..=MAX_QUESTIONS).contains(&asked.len()) {
+            return None;
+        }
+        let questions = asked.into_iter().map(question).collect::<Option<_>>()?;
         let extensions = der::content(body, 0xa2)
             .and_then(|list| der::items(der::content(list, SEQUENCE)?))
             .unwrap_or_default();
@@ -49,9 +55,7 @@ impl<'a> Request<'a> {
             .iter()
             .find(|extension| extension.content.starts_with(NONCE))
             .map(|extension| extension.whole);
-        let within_limits = (1..=MAX_QUESTIONS).contains(&questions.len())
-            && nonce.is_none_or(|nonce| nonce.len() <= MAX_NONCE);
-        within_limits.then_some(Self { questions, nonce })
+        nonce.is_none_or(|nonce| nonce.len() <= MAX_NONCE).then_some(Self { questions, nonce })
     }
 
     /// `statuses` go with the questions. One about another issuer's certificate is answered `unknown`.
@@ -107,5 +111,7 @@ fn time(time: Time) -> Vec<u8> {
 pub(super) const ACCESS_METHOD: &[u8] = &[6, 8, 0x2b, 6, 1, 5, 5, 7, 0x30, 1];
 const BASIC: &[u8] = &[6, 9, 0x2b, 6, 1, 5, 5, 7, 0x30, 1, 1];
 const NONCE: &[u8] = &[6, 9, 0x2b, 6, 1, 5, 5, 7, 0x30, 1, 2];
+/// Room for the most questions, signed, with the signer's chain.
+pub const MAX_REQUEST: usize = 16 << 10;
 const MAX_QUESTIONS: usize = 20;
 const MAX_NONCE: usize = 160;

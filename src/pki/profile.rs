@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use rcgen::{DistinguishedName, DnType, DnValue};
 use serde::Serialize;
+use x509_parser::asn1_rs::{Oid, oid};
 use x509_parser::prelude::X509Certificate;
 
 use super::der;
@@ -25,24 +26,26 @@ pub struct Holder {
 
 impl Holder {
     pub fn read(certificate: &X509Certificate<'_>) -> Self {
-        let part = |oid: &str| {
-            let found = certificate
-                .subject()
-                .iter_attributes()
-                .find(|attribute| attribute.attr_type().to_id_string() == oid);
+        // OIDs are compared as encoded: writing one as text takes time quadratic in its length.
+        let part = |oid: Oid<'_>| {
+            let found =
+                certificate.subject().iter_attributes().find(|attribute| *attribute.attr_type() == oid);
             found.and_then(|attribute| attribute.as_str().ok()).map(String::from)
         };
-        let alternative =
-            certificate.extensions().iter().find(|extension| extension.oid.to_id_string() == "2.5.29.17");
+        let alternative = certificate.extensions().iter().find(|extension| extension.oid == oid!(2.5.29.17));
         let (claims, domain) =
             alternative.and_then(|extension| read_alternative_names(extension.value)).unwrap_or_default();
         Self {
-            country: part("2.5.4.6").unwrap_or_default(),
-            organisation: part("2.5.4.10").unwrap_or_default(),
-            unit: part("2.5.4.11").unwrap_or_default(),
-            name: part("2.5.4.3").unwrap_or_default(),
-            mrn: claims.get("mrn").cloned().or_else(|| part("0.9.2342.19200300.100.1.1")).unwrap_or_default(),
-            email: part("1.2.840.113549.1.9.1"),
+            country: part(oid!(2.5.4.6)).unwrap_or_default(),
+            organisation: part(oid!(2.5.4.10)).unwrap_or_default(),
+            unit: part(oid!(2.5.4.11)).unwrap_or_default(),
+            name: part(oid!(2.5.4.3)).unwrap_or_default(),
+            mrn: claims
+                .get("mrn")
+                .cloned()
+                .or_else(|| part(oid!(0.9.2342.19200300.100.1.1)))
+                .unwrap_or_default(),
+            email: part(oid!(1.2.840.113549.1.9.1)),
             claims,
             domain,
         }
@@ -98,9 +101,10 @@ impl Holder {
 
 pub fn read_alternative_names(extension: &[u8]) -> Option<(BTreeMap<&'static str, String>, Option<String>)> {
     let names = der::items(der::content(extension, der::SEQUENCE)?)?;
+    let known = OTHER_NAMES.map(|(claim, arc)| (claim, der::uuid_oid(arc)));
     let other_name = |name: &der::Item<'_>| {
         let oid = der::content(name.content, der::OID)?;
-        let (claim, _) = OTHER_NAMES.iter().find(|(_, arc)| der::uuid_oid(*arc) == oid)?;
+        let (claim, _) = known.iter().find(|(_, known)| known == oid)?;
         let text = std::str::from_utf8(der::content(der::content(name.content, 0xa0)?, UTF8)?).ok()?;
         (!text.trim().is_empty()).then(|| (*claim, text.to_owned()))
     };

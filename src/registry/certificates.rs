@@ -1,8 +1,13 @@
 //! Issuing and revoking certificates, and telling their status.
 
-use std::str::FromStr;
+mod changes;
+mod crl;
+mod public;
 
-use chrono::TimeDelta;
+use std::any::Any;
+use std::str::FromStr;
+use std::sync::Arc;
+
 use schemars::JsonSchema;
 use serde::Serialize;
 use x509_parser::num_bigint::BigUint;
@@ -44,6 +49,7 @@ impl Registry<'_> {
         if self.caller.renews != Some(id) {
             self.holder_for(org, whose, None).await?;
         }
+        let key = csr::public_key(request, self.settings.allow_rsa)?;
         if self.all::<Issued>(id).await?.iter().filter(|issued| issued.is_valid(self.now)).count()
             >= MAX_VALID
         {
@@ -51,10 +57,7 @@ impl Registry<'_> {
                 "the holder has {MAX_VALID} valid certificates; revoke some first"
             )));
         }
-        let (key, holder) = (
-            csr::public_key(request, self.settings.allow_rsa)?,
-            self.holder(&organisation, entity.as_ref()).await?,
-        );
+        let holder = self.holder(&organisation, entity.as_ref()).await?;
         let (authority, start) = (self.pki.issuing()?, self.now - BACKDATING);
         let certificate = authority.issue(
             &holder,
@@ -74,6 +77,7 @@ impl Registry<'_> {
             revocation: None,
         };
         self.put(&issued, false).await?;
+        self.publish_issue(id).await?;
         self.record("certificate.issue", &holder.mrn, &issued.serial).await?;
         Ok((issued.serial, issued.pem + &authority.certificate.to_pem()))
     }
@@ -114,10 +118,13 @@ impl Registry<'_> {
             issued.stamp.updated_at = self.now;
             Ok(())
         };
-        self.directory()
-            .update_record(serial, change)
-            .await?
-            .ok_or_else(|| Refusal::not_found("such certificate"))?;
+        // Tried on a copy, so that a faulty request outdates no CRL.
+        let unknown = || Refusal::not_found("such certificate");
+        let mut copy = self.directory().record(serial).await?.ok_or_else(unknown)?;
+        change(&mut copy)?;
+        let write =
+            async { self.directory().update_record(serial, change).await?.map(drop).ok_or_else(unknown) };
+        self.changing_revocations(write).await?;
         self.record("certificate.revoke", &mrn, &format!("{serial} {reason}")).await
     }
 
@@ -132,53 +139,6 @@ impl Registry<'_> {
             .into_iter()
             .find(|certificate| certificate.serial_number == serial);
         found.ok_or_else(|| Refusal::not_found("such certificate"))
-    }
-
-    /// SECOM's look-up, open to anyone: by decimal serial, by thumbprint, or an MRN's valid ones.
-    pub async fn public_certificates(&self, key: &str) -> Result<String> {
-        let entity =
-            self.directory().record::<Entity>(&key.to_lowercase()).await?.map(|entity| entity.stamp.id);
-        let mut found =
-            match entity.or(self.approved(key).await.ok().map(|organisation| organisation.stamp.id)) {
-                Some(holder) => self
-                    .all::<Issued>(holder)
-                    .await?
-                    .into_iter()
-                    .filter(|issued| {
-                        issued.is_valid(self.now) && self.pki.revocation_of(&issued.authority).is_none()
-                    })
-                    .collect(),
-                None if key.ends_with('=') => self.all::<Issued>(key).await?,
-                None => self.directory().record(key).await?.into_iter().collect(),
-            };
-        found.sort_by_key(|issued| std::cmp::Reverse(issued.stamp.created_at));
-        Some(found.into_iter().map(|issued| issued.pem).collect())
-            .filter(|pem: &String| !pem.is_empty())
-            .ok_or_else(|| Refusal::not_found("such certificate"))
-    }
-
-    /// In DER. A sub-CA's is signed on request, so it is never behind.
-    pub async fn crl(&self, alias: &str) -> Result<Vec<u8>> {
-        if alias.eq_ignore_ascii_case(&self.settings.root_alias()) {
-            return self
-                .pki
-                .root_crl
-                .clone()
-                .ok_or_else(|| Refusal::not_found("root CRL; see `fedgate pki root-crl`"));
-        }
-        let authority = self.pki.named(alias).ok_or_else(|| Refusal::not_found("such authority"))?;
-        let revoked = self.all::<Issued>(format!("revoked by {}", authority.alias)).await?;
-        // An emptied directory must not pass for one in which nothing is revoked.
-        self.directory().check_reachable().await?;
-        // An entry may go once a CRL after its expiry has carried it (RFC 5280 3.3).
-        let current = revoked.into_iter().filter(|issued| issued.end + CRL_LIFETIME > self.now);
-        let entries = current.filter_map(|issued| {
-            Some((BigUint::from_str(&issued.serial).ok()?.to_bytes_be(), issued.revocation?))
-        });
-        authority.crl(
-            &entries.chain(authority.inherited.clone()).collect::<Vec<_>>(),
-            self.now - BACKDATING..self.now + CRL_LIFETIME,
-        )
     }
 
     pub async fn ocsp(&self, alias: &str, request: &[u8]) -> Result<Vec<u8>> {
@@ -237,10 +197,23 @@ impl Registry<'_> {
                 lasting.or(Some(Revocation { at: self.now, reason: "cessationofoperation".into() }));
             Ok(())
         };
-        for issued in self.all::<Issued>(holder).await? {
-            self.directory().update_record(&issued.serial, cease).await?;
+        // Also those that are revoked already, which an interrupted deletion may have left uncounted.
+        for batch in self.all::<Issued>(holder).await?.chunks(REVOCATION_BATCH) {
+            let write = async {
+                for issued in batch {
+                    self.directory().update_record(&issued.serial, cease).await?;
+                }
+                Ok(())
+            };
+            self.changing_revocations(write).await?;
         }
         Ok(())
+    }
+
+    /// A place in this node's memory. The name must come from the settings or our own authorities.
+    pub(super) fn cache<T: Any + Default + Send + Sync>(&self, name: &str) -> Result<Arc<T>> {
+        let network = self.gateway.networks.first().ok_or_else(|| Refusal::not_found("network"))?;
+        Ok(network.cache(name))
     }
 
     /// What a certificate issued now would say.
@@ -334,5 +307,6 @@ impl Issued {
 }
 
 const HOLD: &str = "certificatehold";
-const CRL_LIFETIME: TimeDelta = TimeDelta::days(7);
 const MAX_VALID: usize = 100;
+/// How many revocations share one announcement, whose deadline they must meet.
+const REVOCATION_BATCH: usize = 50;

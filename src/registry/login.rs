@@ -1,22 +1,13 @@
 //! Who a certificate or an account is in the registry, and what their tokens say.
 
-use std::sync::Arc;
-
-use chrono::TimeDelta;
-use reqwest::Method;
-use tokio::sync::Mutex;
-
 use super::model::*;
 use super::{Caller, Mrn, Registry, Role};
 use crate::accounts::{Account, MRN};
-use crate::clock::Time;
-use crate::config::TrustedRegistry;
 use crate::directory::Change;
 use crate::identity::{Attributes, MCP_PREFIX};
 use crate::keys::Certificate;
-use crate::outbound::{self, Reach};
-use crate::pki::chain::{self, Crl};
-use crate::pki::{self, Holder};
+use crate::pki::foreign::{ForeignCache, ForeignRegistry};
+use crate::pki::{self, Holder, chain};
 use crate::refusal::{Kind, Refusal, Result};
 
 /// Someone whom this registry, or a trusted one, vouches for at this moment.
@@ -40,10 +31,12 @@ impl Registry<'_> {
     /// Checks the chain, revocation and holder of a presented certificate. Possession of its key is
     /// for TLS to have proved.
     pub async fn verify_certificate(&self, presented: &[Certificate]) -> Result<Member> {
-        let ours: Vec<_> = self.pki.unrevoked().map(|authority| authority.certificate.clone()).collect();
         let leaf = presented.first().ok_or_else(|| chain::refuse("no certificate was presented"))?;
         let parsed = pki::parse(leaf)?;
-        let (holder, serial) = (Holder::read(&parsed), parsed.serial.to_string());
+        let holder = Holder::read(&parsed);
+        if holder.mrn.len().max(holder.organisation.len()) > MAX_MRN {
+            return Err(chain::refuse(format_args!("it names an MRN of more than {MAX_MRN} characters")));
+        }
         let mrn = Mrn::parse(&holder.mrn).map_err(|_| chain::refuse("it names no MCP MRN"))?;
         if !mrn.ipid.eq_ignore_ascii_case(&self.settings.ipid) {
             return self
@@ -51,11 +44,12 @@ impl Registry<'_> {
                 .await
                 .map_err(|refusal| refusal.by(&mrn.ipid));
         }
+        let ours: Vec<_> = self.pki.unrevoked().map(|authority| authority.certificate.clone()).collect();
         chain::build(std::slice::from_ref(leaf), &ours, self.now)?;
         // Only what this registry issued counts: of any other it could not tell whether it is revoked.
         let issued = self
             .directory()
-            .record::<Issued>(&serial)
+            .record::<Issued>(&parsed.serial.to_string())
             .await?
             .ok_or_else(|| chain::refuse("this registry has no record of it"))?;
         issued.revocation.as_ref().map_or(Ok(()), |how| Err(chain::revoked(how)))?;
@@ -259,46 +253,18 @@ impl Registry<'_> {
         {
             return Err(chain::refuse("its MRN is not under its organisation's"));
         }
-        let anchors = Certificate::read_all(&self.gateway.config.home.join(&trusted.certs))
-            .map_err(|problem| Refusal::unavailable("pki", problem))?;
-        for pair in chain::build(presented, &anchors, self.now)?.windows(2) {
-            let [certificate, issuer] = pair else { continue };
-            self.foreign_crl(trusted, certificate, issuer).await?.require_unlisted(certificate, self.now)?;
-        }
-        Ok(Member { holder, home: None, by_certificate: true })
-    }
-
-    /// From the operator's files if one is this issuer's, else from where the certificate says.
-    async fn foreign_crl(
-        &self,
-        trusted: &TrustedRegistry,
-        certificate: &Certificate,
-        issuer: &Certificate,
-    ) -> Result<Arc<Crl>> {
-        let from_file = |path| {
-            Crl::read(&crate::files::read(&self.gateway.config.home.join(path), MAX_CRL as u64).ok()?, issuer)
-                .ok()
+        let cache = self.cache::<ForeignCache>(&trusted.ipid)?;
+        let registry = ForeignRegistry {
+            settings: trusted,
+            cache: &cache,
+            home: &self.gateway.config.home,
+            outbound: &self.gateway.outbound,
+            clock: &self.gateway.clock,
         };
-        if let Some(crl) = trusted.crls.iter().find_map(from_file) {
-            return Ok(Arc::new(crl));
-        }
-        let address = chain::crl_address(certificate)
-            .ok_or_else(|| chain::refuse("it names no CRL, and none is configured"))?;
-        let network = self.gateway.networks.first().ok_or_else(|| chain::refuse("no network"))?;
-        let cache = network.cache::<Mutex<Option<(Time, Arc<Crl>)>>>(&issuer.fingerprint());
-        let mut cached = cache.lock().await;
-        if let Some((_, crl)) = cached.as_ref().filter(|(until, _)| self.now < *until) {
-            return Ok(Arc::clone(crl));
-        }
-        let reach = if trusted.allow_private_addresses { Reach::Anywhere } else { Reach::PublicOnly };
-        let answer =
-            outbound::download(self.gateway.outbound.request(Method::GET, &address, reach)?, MAX_CRL, |_| {})
-                .await?;
-        let crl = Arc::new(Crl::read(&answer.body, issuer)?);
-        *cached = Some((crl.next_update().unwrap_or(self.now).min(self.now + CRL_CACHE), Arc::clone(&crl)));
-        Ok(crl)
+        registry.verify(presented, self.now).await?;
+        Ok(Member { holder, home: None, by_certificate: true })
     }
 }
 
-const MAX_CRL: usize = 16 << 20;
-const CRL_CACHE: TimeDelta = TimeDelta::minutes(1);
+/// Checked on a stranger's text before the pattern of an MRN is run over it.
+pub(super) const MAX_MRN: usize = 255;

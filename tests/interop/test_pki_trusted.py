@@ -1,12 +1,17 @@
 """Certificates of other registries, by [[registry.trusted]]."""
 
+from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import quote
+
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from harness.http import Reply, Stub
-from harness.pki import lasting_site
+from harness.pki import HEADER, PROXY, lasting_site
 from harness.pki_issuer import Issuer
 from harness.registry import IPID, assert_mir_error
+
+ONLINE = ("online", "offline", "busy", "failing", "outdated")
 
 
 class Peer:
@@ -34,7 +39,7 @@ def site(tmp_path_factory, key_rings):
             Peer(site, "whole-chain", lists_sub_ca=True),
             Peer(site, "private", site.stub.url),
         ]
-        peers += [Peer(site, ipid, site.stub.url, allow_private_addresses=True) for ipid in ("online", "offline")]
+        peers += [Peer(site, ipid, site.stub.url, allow_private_addresses=True) for ipid in ONLINE]
         site.peers = {peer.ipid: peer for peer in peers}
         yield site.start()
 
@@ -124,3 +129,55 @@ def test_a_crl_is_not_fetched_from_a_private_address_nor_for_a_stranger(site):
     for ship in (site.peers["private"].vessel(), stranger.vessel("online")):
         assert site.authorize(*ship.options).status_code >= 400
     assert not site.stub.calls_to("/private/ca") + site.stub.calls_to("/stranger")
+
+
+def at_once(site, ship):
+    with ThreadPoolExecutor(8) as pool:
+        return list(pool.map(lambda _: site.authorize(*ship.options), range(16)))
+
+
+def test_logins_share_one_download(site):
+    peer = site.peers["busy"]
+    site.stub.routes["/busy/root"] = lambda call: Reply(peer.root.crl())
+    site.stub.routes["/busy/ca"] = lambda call: Reply(peer.ca.crl())
+    assert all("code=" in answer.headers["Location"] for answer in at_once(site, peer.vessel()))
+    assert len(site.stub.calls_to("/busy/ca")) == len(site.stub.calls_to("/busy/root")) == 1
+
+
+@pytest.mark.parametrize("ipid", ["failing", "outdated"])
+def test_a_useless_download_is_not_repeated_for_each_login(site, ipid):
+    peer = site.peers[ipid]
+    reply = Reply(status=500) if ipid == "failing" else Reply(peer.ca.crl(days=-1))
+    site.stub.routes[f"/{ipid}/ca"] = lambda call: reply
+    for answer in at_once(site, peer.vessel()):
+        assert "CRL" in site.gateway.assert_refused(answer, "certificate")
+    assert len(site.stub.calls_to(f"/{ipid}/ca")) == 1
+
+
+def with_more(ship, *certificates):
+    ship.file.write_bytes(ship.file.read_bytes() + b"".join(other.file.read_bytes() for other in certificates))
+    return ship
+
+
+def test_a_chain_may_have_five_certificates(site, peer):
+    others = [Issuer(site.folder, f"CN=unused {number}") for number in range(4)]
+    assert site.tokens(with_more(peer.vessel(), *others[:3]))
+    assert "too long" in site.assert_no_login("certificate", *with_more(peer.vessel(), *others).options)
+
+
+@pytest.mark.parametrize("way", ["TLS", "header"])
+def test_a_chain_may_have_32_kib(site, peer, way):
+    def options(size):
+        ship = peer.vessel(x509.UnrecognizedExtension(x509.ObjectIdentifier("2.999.1"), bytes(size)))
+        return (
+            ship.options if way == "TLS" else ("--interface", PROXY, "-H", f"{HEADER}: {quote(ship.file.read_text())}")
+        )
+
+    assert "code=" in site.authorize(*options(28_000)).headers["Location"]
+    assert "too large" in site.assert_no_login("certificate", *options(33_000))
+
+
+def test_a_chain_may_repeat_a_certificate_but_not_a_subject(site, peer):
+    assert site.tokens(with_more(peer.vessel(), peer.ca, peer.root))
+    namesakes = [Issuer(site.folder, "CN=unused") for _ in range(2)]
+    assert "same subject" in site.assert_no_login("certificate", *with_more(peer.vessel(), *namesakes).options)

@@ -4,6 +4,9 @@
 mod entities;
 mod organisations;
 mod page;
+mod status;
+
+use std::sync::OnceLock;
 
 use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
@@ -12,12 +15,12 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::operation::{self, Operation};
+use crate::certificate;
 use crate::oidc::{self, resource::bearer};
 use crate::refusal::{Kind, Refusal, Result};
 use crate::registry::login::Channel;
 use crate::registry::{Caller, Registry};
 use crate::web::{self, Visit};
-use crate::{certificate, text};
 
 type Call<'a> = operation::Call<'a, Caller>;
 
@@ -38,36 +41,40 @@ pub async fn route(visit: &Visit, method: &str, by_certificate: bool, segments: 
     }
     let segments = segments.strip_suffix(&[""]).unwrap_or(segments);
     let outcome = async {
-        if let ["certificates", what, alias, rest @ ..] = segments {
-            return status(visit, method, what, &decoded(&[alias]), rest).await;
+        if let ["certificates", rest @ ..] = segments {
+            return status::route(visit, method, rest).await;
         }
         let operations = operations();
         let operation = operation::find(&operations, method, segments)?;
-        let caller =
-            if operation.is_open() { Caller::default() } else { caller(visit, by_certificate).await? };
+        let caller = if operation.is_open() {
+            require_size("a request without a login", &visit.body, MAX_ANONYMOUS_BODY)?;
+            Caller::default()
+        } else {
+            caller(visit, by_certificate).await?
+        };
         operation.run(visit, caller, segments).await
     };
     oidc::cross_origin(visit, Ok(outcome.await.unwrap_or_else(|refusal| error(visit, &refusal))))
 }
 
 pub fn description(visit: &Visit) -> HttpResponse {
-    let servers = ["/oidc/api", "/x509/api"].map(|path| visit.network.url(path));
-    web::document(
-        "application/json",
+    let describe = || {
+        let servers = ["/oidc/api", "/x509/api"].map(|path| visit.network.url(path));
         operation::openapi::<_, MirError>(
             "fedgate identity registry",
             &servers,
             &operations(),
             "application/json",
         )
-        .to_string(),
-    )
+        .to_string()
+    };
+    let kept = visit.network.cache::<OnceLock<String>>("registry OpenAPI");
+    web::document("application/json", kept.get_or_init(describe).clone())
 }
 
 /// SECOM's `publicKey`. A thumbprint can hold slashes.
 pub async fn public_key(visit: &Visit, key: &[&str]) -> HttpResponse {
-    let found = async { open(visit)?.public_certificates(&decoded(key)).await };
-    found.await.map_or_else(
+    Registry::public_certificates(&visit.gateway, &decoded(key), visit.now).await.map_or_else(
         |refusal| error(visit, &refusal),
         |pem| HttpResponse::Ok().content_type(PEM_TYPE).body(pem),
     )
@@ -121,26 +128,15 @@ async fn caller(visit: &Visit, by_certificate: bool) -> Result<Caller> {
     Ok(caller)
 }
 
-/// CRL and OCSP, open to anyone.
-async fn status(visit: &Visit, method: &str, what: &str, alias: &str, rest: &[&str]) -> Result<HttpResponse> {
-    let (media_type, body) = match (method, what, rest) {
-        ("GET", "crl", []) => {
-            let der = open(visit)?.crl(alias).await?;
-            match visit.header("accept").is_some_and(|accept| accept.contains("pem"))
-                || visit.params()?.get("format") == Some("pem")
-            {
-                true => (PEM_TYPE, text::to_pem("X509 CRL", &der).into_bytes()),
-                false => ("application/pkix-crl", der),
-            }
-        }
-        ("POST", "ocsp", []) => (OCSP_TYPE, open(visit)?.ocsp(alias, &visit.body).await?),
-        ("GET", "ocsp", encoded) => (
-            OCSP_TYPE,
-            open(visit)?.ocsp(alias, &text::from_base64(&decoded(encoded)).unwrap_or_default()).await?,
-        ),
-        _ => return Err(Refusal::not_found("such operation")),
-    };
-    Ok(HttpResponse::Ok().content_type(media_type).body(body))
+fn require_size(what: &str, bytes: &[u8], limit: usize) -> Result<()> {
+    if bytes.len() > limit {
+        return Err(Refusal::new(
+            Kind::TooLarge,
+            "size",
+            format_args!("{what} may have at most {limit} bytes"),
+        ));
+    }
+    Ok(())
 }
 
 fn error(visit: &Visit, refusal: &Refusal) -> HttpResponse {
@@ -197,12 +193,16 @@ async fn uploaded(visit: &Visit, part: &str) -> Result<Vec<u8>> {
     };
     let body = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(visit.body.clone())]);
     let mut form = multer::Multipart::new(body, boundary);
-    while let Ok(Some(field)) = form.next_field().await {
+    for _ in 0..MAX_FORM_PARTS {
+        let Ok(Some(field)) = form.next_field().await else { break };
         if field.name() == Some(part) {
             return field.bytes().await.map(Into::into).map_err(|error| Refusal::invalid("input", error));
         }
     }
-    Err(Refusal::invalid("input", format_args!("the form has no part `{part}`")))
+    Err(Refusal::invalid(
+        "input",
+        format_args!("the form has no part `{part}` among its first {MAX_FORM_PARTS}"),
+    ))
 }
 
 fn image((media_type, bytes): (String, Vec<u8>)) -> HttpResponse {
@@ -210,4 +210,6 @@ fn image((media_type, bytes): (String, Vec<u8>)) -> HttpResponse {
 }
 
 const PEM_TYPE: &str = "application/x-pem-file";
-const OCSP_TYPE: &str = "application/ocsp-response";
+/// Above the largest valid application.
+const MAX_ANONYMOUS_BODY: usize = 128 << 10;
+const MAX_FORM_PARTS: usize = 16;

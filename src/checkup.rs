@@ -1,5 +1,6 @@
 //! Checks a configuration as a whole, and finds what needs an operator's attention. Calls no one.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use chrono::TimeDelta;
@@ -168,12 +169,12 @@ fn warn_of_outsiders<R: Role>(catalogue: &Catalogue, config: &Config, findings: 
         .keys()
         .filter(|id| *id != LOCAL && *id != crate::trust::CERTIFICATE)
         .collect();
-    outsiders.retain(|id| {
-        !catalogue
-            .circles
-            .iter()
-            .any(|circle| circle.providers.named.contains(*id) || circle.services.named.contains(*id))
-    });
+    let named: HashSet<_> = catalogue
+        .circles
+        .iter()
+        .flat_map(|circle| circle.providers.named.iter().chain(&circle.services.named))
+        .collect();
+    outsiders.retain(|id| !named.contains(id));
     outsiders.sort();
     if let Some(first) = outsiders.first() {
         let others =

@@ -38,6 +38,7 @@ mod limits;
 mod local;
 mod logout;
 mod mail;
+mod memo;
 mod metrics;
 mod oidc;
 mod openam;

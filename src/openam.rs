@@ -10,7 +10,7 @@ use crate::config::web_address;
 use crate::identity::Attributes;
 use crate::refusal::{Kind, Refusal, Result};
 use crate::saml::{self, metadata};
-use crate::trust::{Binding, ServiceRole};
+use crate::trust::Binding;
 use crate::web::{self, Visit};
 
 pub async fn route(visit: &Visit, method: &str, segments: &[&str]) -> Result<Step> {
@@ -79,21 +79,18 @@ async fn hand_out_token(visit: &Visit) -> Result<HttpResponse> {
     let origin_of = |text: &str| web_address(text).map(|url| url.origin().ascii_serialization());
     let origin =
         origin_of(address).filter(|origin| origin_of(&format!("{address}x")).as_ref() == Some(origin));
-    let owners = trust.circles().flat_map(|circle| trust.members_of::<ServiceRole>(circle, true));
-    let is_there = |known: &&str| origin_of(known) == origin;
-    let owners: Vec<_> =
-        owners.filter(|service| origin.is_some() && service.addresses().iter().any(is_there)).collect();
-    if owners.is_empty() {
+    let Some(origin) = origin.as_deref().filter(|origin| trust.has_service_at(origin)) else {
         return Err(Refusal::mismatch(
             "return-address",
             format_args!("the origin of a service in a circle"),
             origin,
         ));
-    }
+    };
     let session =
         Session::of_browser(visit).await?.filter(|session| session.current_sign_in(visit).is_some());
     let reference = session.and_then(|session| {
-        owners.iter().find_map(|service| Reference::for_participant(&session, &service.id))
+        let admitted = session.participants.iter().map(|participant| participant.service.as_str());
+        Reference::for_participant(&session, &trust.first_service_at(origin, admitted)?.id)
     });
     let token = reference.map(|reference| reference.token(visit)).transpose()?;
     Ok(web::redirect(&format!("{address}{}", token.unwrap_or_default())))

@@ -202,23 +202,17 @@ async fn hinted_provider(visit: &Visit, service: &Service, request: &LoginReques
         }
     }
     let domain = request.login_hint.as_ref()?.rsplit_once('@')?.1.to_lowercase();
-    let trust = visit.trust();
-    let mut owners =
-        trust.providers_for(service, visit.now).filter(|provider| provider.listing.domains.contains(&domain));
-    owners.next().filter(|_| owners.next().is_none()).cloned()
+    visit.trust().provider_of_domain(service, &domain, visit.now)
 }
 
 /// The provider, if the service has exactly one.
 pub fn only_provider(visit: &Visit, service: &Service) -> Result<Option<Arc<Provider>>> {
-    let trust = visit.trust();
-    let mut providers = trust.providers_for(service, visit.now);
-    match (providers.next(), providers.next()) {
-        _ if trust.has_unlisted_providers(service) => Ok(None),
-        (None, _) => {
-            Err(Refusal::new(Kind::Untrusted, "circle", "this service's circles hold no usable provider")
-                .by(&service.id))
-        }
-        (only, None) => Ok(only.cloned()),
+    let offer = visit.trust().offer(service, visit.now);
+    match offer.providers.as_slice() {
+        _ if offer.has_unlisted => Ok(None),
+        [] => Err(Refusal::new(Kind::Untrusted, "circle", "this service's circles hold no usable provider")
+            .by(&service.id)),
+        [only] => Ok(Some(Arc::clone(only))),
         _ => Ok(None),
     }
 }

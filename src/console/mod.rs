@@ -1,6 +1,7 @@
 //! `/console`: pages for administrators. Every change goes through `admin` or `registry`, whose role
 //! checks are those of the API.
 
+mod attention;
 mod circles;
 mod entities;
 mod groups;
@@ -10,6 +11,7 @@ mod partners;
 mod paste;
 mod picture;
 mod quotas;
+mod snapshots;
 mod trial;
 mod users;
 

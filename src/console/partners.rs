@@ -1,23 +1,26 @@
 //! Partners and feeds. Trust stays in files, so these pages only read.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
-use crate::config::Findings;
+use super::attention::{Attention, Finding};
+use super::snapshots::{Listed, Side, Snapshots};
+use crate::admin::Page;
 use crate::desk::Desk;
 use crate::keys::Certificate;
+use crate::memo::blocking;
 use crate::refusal::{Refusal, Result};
 use crate::trust::{
-    Catalogue, Endpoint, OWN_PAGES, Party, Provider, ProviderRole, Role, SamlRole, Service, ServiceRole,
-    Trust,
+    Endpoint, OWN_PAGES, Party, Provider, ProviderRole, Role, SamlRole, Service, ServiceRole,
 };
 use crate::web::{Block, Cell, Form, Sheet};
 
 /// One line of the list.
-struct Listed {
+struct Row {
+    id: String,
     name: String,
+    side: &'static str,
     protocol: &'static str,
-    circles: BTreeSet<String>,
+    circles: Cell,
 }
 
 pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
@@ -27,49 +30,91 @@ pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
     } else if !desk.is_export() && desk.query.get("q").is_none() && desk.query.get("offset").is_none() {
         overview(desk, &mut sheet).await?;
     }
-    let mut all = BTreeMap::new();
-    gather::<ProviderRole>(desk, "provider", &mut all);
-    gather::<ServiceRole>(desk, "service", &mut all);
-    let all =
-        all.into_iter().filter(|(_, listed)| circle.is_none_or(|circle| listed.circles.contains(circle)));
-    let page = desk.paging().among(all, |((_, _, id), listed)| format!("{id} {}", listed.name));
-    desk.list(
-        &mut sheet,
-        "partners",
-        ["display_name", "side", "protocol", "identifier", "circles"],
-        page,
-        |((_, side, id), listed)| {
-            [
-                Cell::link(listed.name, address(desk, &id)),
-                words.get(side).into(),
-                words.get(listed.protocol).into(),
-                Cell::code(id),
-                Cell::list(listed.circles),
-            ]
-        },
-    );
+    let snapshots = Snapshots::current(desk);
+    let roster = snapshots.roster(desk, circle).await?;
+    let paging = desk.paging();
+    let most_circles = if desk.is_export() { usize::MAX } else { MAX_CIRCLES };
+    let page = blocking(move || {
+        let row = |listed: &Listed| match listed.side {
+            Side::Provider => Row::of::<ProviderRole>(&snapshots, &listed.id, words.language, most_circles),
+            Side::Service => Row::of::<ServiceRole>(&snapshots, &listed.id, words.language, most_circles),
+        };
+        let text = |listed: &&Listed| {
+            let name = match listed.side {
+                Side::Provider => {
+                    snapshots.find::<ProviderRole>(&listed.id).map(|one| one.name(words.language))
+                }
+                Side::Service => {
+                    snapshots.find::<ServiceRole>(&listed.id).map(|one| one.name(words.language))
+                }
+            };
+            format!("{} {}", listed.id, name.unwrap_or_default())
+        };
+        let page = paging.among(&roster.value, text);
+        let items = page.items.into_iter().filter_map(row).collect();
+        Page { items, next_offset: page.next_offset }
+    })
+    .await?;
+    let columns = ["display_name", "side", "protocol", "identifier", "circles"];
+    desk.list(&mut sheet, "partners", columns, page, |row: Row| {
+        [
+            Cell::link(row.name, address(desk, &row.id)),
+            words.get(row.side).into(),
+            words.get(row.protocol).into(),
+            Cell::code(row.id),
+            row.circles,
+        ]
+    });
     Ok(sheet)
 }
 
+impl Row {
+    fn of<R: Role>(snapshots: &Snapshots, id: &str, language: &str, most_circles: usize) -> Option<Self> {
+        let party = snapshots.find::<R>(id)?;
+        let circles =
+            snapshots.trusts.iter().filter_map(|trust| Some(trust.circles_of(trust.find::<R>(id)?)));
+        let names: BTreeSet<_> =
+            circles.flatten().take(most_circles.saturating_add(1)).map(|circle| &circle.name).collect();
+        Some(Self {
+            id: id.into(),
+            name: party.name(language).into(),
+            side: R::NAME,
+            protocol: party.role.protocol(),
+            circles: abridged(names, most_circles),
+        })
+    }
+}
+
+/// The first `most` names, and a mark if there are more.
+pub fn abridged(names: impl IntoIterator<Item = impl Into<String>>, most: usize) -> Cell {
+    let mut names = names.into_iter();
+    let mut shown: Vec<String> = names.by_ref().take(most).map(Into::into).collect();
+    if names.next().is_some() {
+        shown.push("…".into());
+    }
+    Cell::list(shown)
+}
+
 async fn overview(desk: &Desk<'_>, sheet: &mut Sheet) -> Result<()> {
-    let (words, findings) = (desk.words, findings(desk).await?);
+    let words = desk.words;
+    let attention = Attention::current(desk).await?;
     sheet.heading("attention");
-    let row = |(is_fault, text): (bool, String)| {
-        [
-            if is_fault {
-                Cell::badge(words.get("fault"), false)
-            } else {
-                Cell::warning(words.get("warning"))
-            },
-            text.into(),
-        ]
+    let row = |finding: &Finding| {
+        let state = if finding.is_fault {
+            Cell::badge(words.get("fault"), false)
+        } else {
+            Cell::warning(words.get("warning"))
+        };
+        [state, finding.text.as_str().into()]
     };
-    match findings.is_empty() {
-        true => sheet.text("attention_none"),
-        false => {
-            sheet.table("attention", ["state", "detail"], findings.into_iter().take(MAX_FINDINGS).map(row))
-        }
-    };
+    if attention.shown.is_empty() {
+        sheet.text("attention_none");
+    } else {
+        sheet.table("attention", ["state", "detail"], attention.shown.iter().map(row));
+    }
+    if attention.count > attention.shown.len() {
+        sheet.add(Block::Text(words.with("attention_more", attention.count - attention.shown.len())));
+    }
     let feeds = desk.visit.gateway.federation.feeds();
     let rows = feeds.iter().map(|feed| {
         let state = feed.state();
@@ -81,7 +126,7 @@ async fn overview(desk: &Desk<'_>, sheet: &mut Sheet) -> Result<()> {
         [
             name,
             health,
-            Cell::number(state.members.len()),
+            Cell::number(state.entities()),
             Cell::number(state.skipped.len()),
             state.refreshed.into(),
             state.valid_until.into(),
@@ -96,32 +141,11 @@ async fn overview(desk: &Desk<'_>, sheet: &mut Sheet) -> Result<()> {
     Ok(())
 }
 
-/// What `fedgate check` would say, and how the running feeds fare: gravest first, each with whether it is a fault.
-pub async fn findings(desk: &Desk<'_>) -> Result<Vec<(bool, String)>> {
-    let (gateway, now) = (Arc::clone(&desk.visit.gateway), desk.visit.now);
-    let examine = move || {
-        let mut findings = Findings::default();
-        crate::checkup::examine(&gateway.config, &gateway.federation, now, &mut findings);
-        // The files as they are now, which after a broken edit are not those that run.
-        Catalogue::load(&gateway.config, None, now, &mut findings);
-        let mut warnings = findings.warnings;
-        warnings.sort_by_key(|text| text.contains(crate::checkup::UNUSED));
-        findings
-            .faults
-            .into_iter()
-            .map(|text| (true, text))
-            .chain(warnings.into_iter().map(|text| (false, text)))
-            .collect()
-    };
-    tokio::task::spawn_blocking(examine).await.map_err(|error| Refusal::unavailable("page", error))
-}
-
 pub fn one(desk: &Desk<'_>) -> Result<Sheet> {
-    let (id, trusts) = (desk.query.require("id")?, trusts(desk));
-    let (provider, service) = (
-        trusts.iter().find_map(|trust| trust.find::<ProviderRole>(id)),
-        trusts.iter().find_map(|trust| trust.find::<ServiceRole>(id)),
-    );
+    let id = desk.query.require("id")?;
+    let snapshots = Snapshots::current(desk);
+    let provider = snapshots.find::<ProviderRole>(id);
+    let service = snapshots.find::<ServiceRole>(id);
     let name = provider
         .map(|provider| provider.name(desk.words.language))
         .or(service.map(|service| service.name(desk.words.language)));
@@ -158,7 +182,7 @@ pub fn feed(desk: &Desk<'_>) -> Result<Sheet> {
                 address.or_else(|| Some(settings.file.as_ref()?.display().to_string())).unwrap_or_default(),
             ),
         ),
-        ("entities", Cell::number(state.members.len())),
+        ("entities", Cell::number(state.entities())),
         ("refreshed", state.refreshed.into()),
         ("valid_until", state.valid_until.into()),
     ];
@@ -195,7 +219,7 @@ pub fn describe_service(desk: &Desk<'_>, sheet: &mut Sheet, service: &Service) {
 }
 
 fn common<R: Role>(desk: &Desk<'_>, party: &Party<R>) -> Vec<(&'static str, Cell)> {
-    let trusts = trusts(desk);
+    let trusts = Snapshots::current(desk).trusts;
     let circles = trusts.iter().flat_map(|trust| {
         trust.circles_of(party).map(|circle| format!("{} ({})", circle.name, trust.network))
     });
@@ -203,7 +227,7 @@ fn common<R: Role>(desk: &Desk<'_>, party: &Party<R>) -> Vec<(&'static str, Cell
         ("identifier", Cell::code(&party.id)),
         ("protocol", desk.words.get(party.role.protocol()).into()),
         ("feed", trusts.iter().find_map(|trust| trust.feed_of::<R>(&party.id)).into()),
-        ("circles", Cell::list(circles)),
+        ("circles", abridged(circles, MAX_CIRCLES_OF_ONE)),
         ("domains", Cell::list(&party.listing.domains)),
         ("valid_until", party.listing.valid_until.into()),
     ]
@@ -236,40 +260,11 @@ fn fingerprint(desk: &Desk<'_>, key: &Certificate) -> Cell {
     ))
 }
 
-/// Keyed so that the operator's own partners come first, those in no circle included.
-fn gather<R: Role>(
-    desk: &Desk<'_>,
-    side: &'static str,
-    all: &mut BTreeMap<(bool, &'static str, String), Listed>,
-) {
-    let mut add = |party: &Party<R>, is_local: bool, circle: Option<String>| {
-        let blank = || Listed {
-            name: party.name(desk.words.language).into(),
-            protocol: party.role.protocol(),
-            circles: BTreeSet::new(),
-        };
-        all.entry((!is_local, side, party.id.clone())).or_insert_with(blank).circles.extend(circle);
-    };
-    R::among(&desk.visit.gateway.federation.catalogue().members)
-        .values()
-        .for_each(|party| add(party, true, None));
-    for trust in trusts(desk) {
-        for circle in trust.circles() {
-            trust
-                .members_of::<R>(circle, true)
-                .iter()
-                .for_each(|party| add(party, trust.is_local(&party.id), Some(circle.name.clone())));
-        }
-    }
-}
-
-pub fn trusts(desk: &Desk<'_>) -> Vec<Arc<Trust>> {
-    let gateway = &desk.visit.gateway;
-    gateway.networks.iter().map(|network| gateway.federation.trust(&network.name)).collect()
-}
-
 pub fn address(desk: &Desk<'_>, id: &str) -> String {
     desk.at("/console/partner", &[("id", id)])
 }
 
-const MAX_FINDINGS: usize = 100;
+/// How many circles a row names.
+const MAX_CIRCLES: usize = 10;
+/// How many a page about one partner or meeting names.
+pub const MAX_CIRCLES_OF_ONE: usize = 100;

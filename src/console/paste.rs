@@ -9,16 +9,15 @@ use crate::web::{Block, Form, Input, Sheet};
 
 pub fn form(desk: &Desk<'_>) -> Sheet {
     let (mut sheet, catalogue) = (desk.sheet("add_partner"), desk.visit.gateway.federation.catalogue());
-    let has_file = |name: &str| {
-        catalogue.stamps.keys().any(|path| {
-            path.file_stem().is_some_and(|stem| stem == name)
-                && path.parent().is_some_and(|folder| folder.ends_with("circles"))
-        })
-    };
     let circles =
-        catalogue.circles.iter().filter(|circle| has_file(&circle.name)).map(|circle| circle.name.clone());
+        catalogue.circles.iter().filter(|circle| circle.has_file).map(|circle| circle.name.as_str());
     let form = Form::post("check_metadata").field("metadata", Input::Area, desk.typed("metadata")).required();
-    sheet.text("paste_note").form(form.select("circle", circles, desk.form.get("circle")));
+    let form = if catalogue.circles.len() <= MAX_CHOICES {
+        form.select("circle", circles, desk.form.get("circle"))
+    } else {
+        form.text("circle", desk.form.get("circle")).required()
+    };
+    sheet.text("paste_note").form(form);
     sheet
 }
 
@@ -80,4 +79,6 @@ pub fn check(desk: &Desk<'_>) -> Result<Sheet> {
     Ok(sheet)
 }
 
+/// Among more circles, the name is typed.
+const MAX_CHOICES: usize = 300;
 const MAX_ENTITIES: usize = 20;

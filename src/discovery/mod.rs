@@ -17,7 +17,7 @@ use crate::broker::{self, Login, Step, remembered};
 use crate::config::web_address;
 use crate::outbound::Reach;
 use crate::refusal::{Kind, Refusal, Result, require_equal};
-use crate::trust::{self, Circle, Endpoint, LOCAL, Provider, ProviderRole, Service};
+use crate::trust::{self, Endpoint, LOCAL, Provider, ProviderRole, Service};
 use crate::web::{self, Params, Visit, with_query};
 
 /// Sends the person to choose: at a partner's discovery service if one is up, else at our own page.
@@ -25,15 +25,7 @@ pub async fn start(visit: &Visit, login: &Login) -> Result<HttpResponse> {
     let (service, trust): (Arc<Service>, _) = (visit.member(&login.request.service).await?, visit.trust());
     let own_page = with_query(&visit.network.url("/discovery"), &[("login", Some(&login.id))]);
     // A partner's page cannot offer the providers of another circle, nor explain a rebuff.
-    let covers_all = |circle: &&Circle| {
-        trust
-            .providers_for(&service, visit.now)
-            .all(|provider| provider.id == LOCAL || trust.circles_of(provider).any(|c| c.name == circle.name))
-    };
-    let circle = trust
-        .circles_of(&service)
-        .filter(|circle| !circle.discovery.is_empty() && login.rebuff.is_none())
-        .find(covers_all);
+    let circle = trust.discovery_circle(&service, visit.now).filter(|_| login.rebuff.is_none());
     let candidates = circle.map(|circle| circle.discovery.as_slice()).unwrap_or_default();
     let probes =
         candidates.iter().map(|url| visit.gateway.outbound.is_up(url.as_str(), Reach::Anywhere, visit.now));

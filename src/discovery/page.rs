@@ -46,15 +46,11 @@ struct Choice {
 
 impl Chooser<'_> {
     pub async fn show(&self, visit: &Visit, params: &Params) -> Result<HttpResponse> {
-        let (trust, words) = (visit.trust(), visit.words());
+        let words = visit.words();
         let is_offered = |provider: &&Arc<Provider>| !self.saml_only || provider.speaks_saml();
         let remembered: Vec<_> = remembered::usable_for(visit, &self.service).await;
-        let listed = || {
-            trust
-                .providers_for(&self.service, visit.now)
-                .filter(is_offered)
-                .filter(|provider| !provider.listing.hidden)
-        };
+        let offer = visit.trust().offer(&self.service, visit.now);
+        let listed = || offer.providers.iter().filter(is_offered).filter(|provider| !provider.listing.hidden);
         let query: String = params.get("q").unwrap_or_default().chars().take(MAX_QUERY).collect();
         let is_search = listed().nth(MAX_LISTED).is_some();
         let mut matches = match (is_search, query.trim().is_empty()) {
@@ -73,9 +69,10 @@ impl Chooser<'_> {
         // index, whose text starts with the first name.
         let order = |&(rank, provider): &(u8, &'_ Arc<Provider>)| (rank, provider.id != LOCAL);
         if total <= 4 * PAGE {
-            matches
-                .sort_by_cached_key(|found| (order(found), ignoring_accents(found.1.name(words.language))));
-        } else {
+            matches.sort_by_cached_key(|found| {
+                (order(found), ignoring_accents(found.1.name(words.language)), found.1.id.clone())
+            });
+        } else if start < end {
             let by_index = |a: &(u8, &Arc<Provider>), b: &(u8, &Arc<Provider>)| {
                 (order(a), &a.1.listing.search_text, &a.1.id).cmp(&(
                     order(b),
@@ -85,7 +82,8 @@ impl Chooser<'_> {
             };
             matches.select_nth_unstable_by(end - 1, by_index);
             matches.truncate(end);
-            matches.sort_unstable_by(by_index);
+            let (_, _, rest_of_page) = matches.select_nth_unstable_by(start, by_index);
+            rest_of_page.sort_unstable_by(by_index);
         }
 
         let mut address: Vec<_> = self.context.iter().map(|&(name, value)| (name, Some(value))).collect();

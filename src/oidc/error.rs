@@ -5,9 +5,7 @@ use actix_web::http::StatusCode;
 use actix_web::http::header::{self, HeaderValue};
 use serde_json::json;
 
-use crate::config::web_address;
 use crate::refusal::{Kind, Refusal};
-use crate::trust::OidcClient;
 use crate::web::{self, Visit};
 
 pub type Outcome<T> = Result<T, ApiError>;
@@ -66,9 +64,7 @@ pub fn cross_origin(visit: &Visit, outcome: Outcome<HttpResponse>) -> HttpRespon
     let headers = response.headers_mut();
     headers.insert(header::PRAGMA, HeaderValue::from_static("no-cache"));
     headers.insert(header::VARY, HeaderValue::from_static("Origin"));
-    let origin = visit
-        .header("origin")
-        .filter(|origin| visit.trust().clients().any(|client| has_origin(client, origin)));
+    let origin = visit.header("origin").filter(|origin| visit.trust().allows_cors_from(origin));
     if let Some(origin) = origin.and_then(|origin| HeaderValue::try_from(origin).ok()) {
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("WWW-Authenticate"));
@@ -81,13 +77,4 @@ pub fn preflight(visit: &Visit) -> HttpResponse {
     response.insert_header((header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, DELETE"));
     response.insert_header((header::ACCESS_CONTROL_ALLOW_HEADERS, "Authorization, Content-Type"));
     cross_origin(visit, Ok(response.insert_header((header::ACCESS_CONTROL_MAX_AGE, "600")).finish()))
-}
-
-fn has_origin(client: &OidcClient, origin: &str) -> bool {
-    let addresses = client
-        .redirect_uris
-        .iter()
-        .map(String::as_str)
-        .chain(client.allowed_origins.iter().map(|url| url.as_str()));
-    addresses.filter_map(web_address).any(|url| url.origin().ascii_serialization() == origin)
 }

@@ -1,8 +1,10 @@
 //! Partners' discovery documents and key sets, fetched on demand and kept for a while.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use chrono::TimeDelta;
+use moka::policy::EvictionPolicy;
 use openidconnect::core::CoreJsonWebKeySet;
 use reqwest::header::ACCEPT;
 use reqwest::{Method, RequestBuilder};
@@ -83,6 +85,10 @@ pub async fn keys_for(
 }
 
 pub async fn json<T: DeserializeOwned>(request: RequestBuilder, what: &str) -> Result<T> {
+    json_with_size(request, what).await.map(|(value, _)| value)
+}
+
+async fn json_with_size<T: DeserializeOwned>(request: RequestBuilder, what: &str) -> Result<(T, usize)> {
     let answer = outbound::send(request.header(ACCEPT, "application/json")).await?;
     if !answer.status.is_success() {
         // Only the code is logged: a description may quote a token.
@@ -98,7 +104,7 @@ pub async fn json<T: DeserializeOwned>(request: RequestBuilder, what: &str) -> R
             Refusal::invalid("upstream", detail)
         });
     }
-    serde_json::from_slice(&answer.body).map_err(|error| {
+    let value = serde_json::from_slice(&answer.body).map_err(|error| {
         let text = error.to_string();
         // Serde quotes the value that it did not expect, which could be personal.
         let problem = if text.starts_with("invalid ") {
@@ -107,7 +113,39 @@ pub async fn json<T: DeserializeOwned>(request: RequestBuilder, what: &str) -> R
             text
         };
         Refusal::invalid("upstream", format_args!("{what} answered with unusable JSON: {problem}"))
-    })
+    })?;
+    Ok((value, answer.body.len()))
+}
+
+/// Bounded, since an organisation's administrator chooses some of the addresses.
+struct Documents<T>(moka::sync::Cache<String, Entry<T>>);
+
+/// A document's place, and the size of the answer that it was read from.
+type Entry<T> = (Arc<Mutex<Cache<T>>>, usize);
+
+impl<T: Send + Sync + 'static> Default for Documents<T> {
+    fn default() -> Self {
+        let weigh = |key: &String, (_, size): &Entry<T>| {
+            u32::try_from(key.len() + size + ENTRY_BYTES).unwrap_or(u32::MAX)
+        };
+        let builder = moka::sync::Cache::builder()
+            .eviction_policy(EvictionPolicy::lru())
+            .weigher(weigh)
+            .max_capacity(MAX_BYTES)
+            .time_to_idle(MAX_IDLE);
+        Self(builder.build())
+    }
+}
+
+impl<T: Send + Sync + 'static> Documents<T> {
+    fn place(&self, key: &str) -> Arc<Mutex<Cache<T>>> {
+        self.0.get_with_by_ref(key, Entry::default).0
+    }
+
+    fn note_size(&self, key: &str, place: &Arc<Mutex<Cache<T>>>, size: usize) {
+        self.0.insert(key.into(), (Arc::clone(place), size));
+        self.0.run_pending_tasks();
+    }
 }
 
 struct Cache<T> {
@@ -122,10 +160,15 @@ async fn cached<T: DeserializeOwned + Send + Sync + 'static>(
     reach: Reach,
     is_stale: impl Fn(&T) -> bool,
 ) -> Result<Arc<T>> {
-    let cache = visit.network.cache::<Mutex<Cache<T>>>(&format!("{reach:?} {address}"));
-    let mut cache = cache.lock().await;
-    let fetch = async || {
-        json(visit.gateway.outbound.request(Method::GET, address, reach)?, address).await.map(Arc::new)
+    let documents = visit.network.cache::<Documents<T>>("partners' documents");
+    let key = format!("{reach:?} {address}");
+    let place = documents.place(&key);
+    let mut cache = place.lock().await;
+    let fetch = async || -> Result<Arc<T>> {
+        let request = visit.gateway.outbound.request(Method::GET, address, reach)?;
+        let (document, size) = json_with_size(request, address).await?;
+        documents.note_size(&key, &place, size);
+        Ok(Arc::new(document))
     };
     match cache.outcome.clone().filter(|(until, _)| visit.now < *until) {
         Some((_, Ok(copy))) if visit.now >= cache.next_early_fetch && is_stale(&copy) => {
@@ -153,10 +196,32 @@ impl<T> Default for Cache<T> {
 
 const LIFETIME: TimeDelta = TimeDelta::minutes(10);
 const EARLY_FETCH_PAUSE: TimeDelta = TimeDelta::seconds(10);
+/// For each network and kind of document.
+const MAX_BYTES: u64 = 8 << 20;
+/// What an entry takes beside its address and document, a refusal included.
+const ENTRY_BYTES: usize = 1500;
+const MAX_IDLE: Duration = Duration::from_secs(20 * 60);
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_documents_used_longest_ago_make_room() {
+        let documents = Documents::<()>::default();
+        for number in 0..100 {
+            let key = number.to_string();
+            documents.note_size(&key, &documents.place(&key), outbound::MAX_ANSWER);
+        }
+        assert_eq!(documents.0.entry_count(), 7);
+        assert!(documents.0.contains_key("99") && !documents.0.contains_key("0"));
+
+        for number in 0..20_000 {
+            documents.place(&format!("never answered {number}"));
+        }
+        documents.0.run_pending_tasks();
+        assert!(documents.0.entry_count() <= MAX_BYTES / ENTRY_BYTES as u64);
+    }
 
     #[test]
     fn only_a_provider_on_loopback_may_name_loopback() {

@@ -110,11 +110,10 @@ async fn describe(visit: &Visit, caller: &Client, token: &str) -> Result<Map<Str
     let (grant, ticket, purpose) = open_any(visit, token).await?;
     let (owner, trust) = (Client::find(visit, &grant.client)?, visit.trust());
     if caller.id != owner.id {
-        let shares_circle = trust.circles_of(&owner.service).any(|circle| {
-            trust
-                .circles_of(&caller.service)
-                .any(|other| other.name == circle.name || other.is_registry && circle.is_registry)
-        });
+        let in_registry =
+            |client: &Client| trust.circles_of(&client.service).any(|circle| circle.is_registry);
+        let shares_circle =
+            trust.share_circle(&owner.service, &caller.service) || in_registry(&owner) && in_registry(caller);
         let is_audience = |audience: &String| *audience == caller.id || caller.serves.contains(audience);
         let entitled =
             shares_circle && (owner.audiences.is_empty() || owner.audiences.iter().any(is_audience));

@@ -8,6 +8,7 @@ use chrono::TimeDelta;
 
 use super::circle::Circle;
 use super::feed::FeedSource;
+use super::index::MemberIndex;
 use super::metadata::{MAX_METADATA, Metadata};
 use super::party::{Listing, Members, Party, ProviderRole, ServiceRole};
 use super::settings::Settings;
@@ -21,6 +22,7 @@ use crate::outbound::Reach;
 pub struct Catalogue {
     pub attributes: AttributeTable,
     pub members: Members,
+    pub(super) index: MemberIndex,
     pub(super) own: Members,
     /// Entities that stand in a file but cannot be used. No feed may fill their place.
     pub skipped: HashSet<String>,
@@ -33,6 +35,10 @@ pub struct Catalogue {
     pub circles: Vec<Arc<Circle>>,
     /// The files as they were when reading began.
     pub stamps: Stamps,
+    /// The file of each SAML entity.
+    places: BTreeMap<String, Place>,
+    /// The warnings of the reading that do not depend on the date.
+    lasting_warnings: Vec<String>,
 }
 
 pub type Stamps = BTreeMap<PathBuf, Option<[i64; 4]>>;
@@ -51,16 +57,19 @@ impl Catalogue {
             feeds: Vec::new(),
             circles: Vec::new(),
             stamps: Stamps::new(),
+            index: MemberIndex::default(),
+            places: BTreeMap::new(),
+            lasting_warnings: Vec::new(),
         };
+        let earlier_warnings = findings.warnings.len();
         let before = catalogue.current_stamps(config);
         catalogue.add_local_provider(config);
         catalogue
             .members
             .providers
             .extend(config.registry.as_ref().map(|_| super::registered::certificate_provider()));
-        let mut origins = BTreeMap::new();
         for path in list(config, "metadata", "xml", findings) {
-            catalogue.add_saml_file(&path, config, scratch, &mut origins, now, findings);
+            catalogue.add_saml_file(&path, config, scratch, now, findings);
         }
         partners::load(&mut catalogue, &list(config, "metadata", "toml", findings), config, findings);
         let files = list(config, "circles", "toml", findings);
@@ -74,7 +83,16 @@ impl Catalogue {
             .filter(|(path, _)| !is_listed(path, config))
             .chain(before)
             .collect();
+        catalogue.index = MemberIndex::of(&catalogue.members);
+        catalogue.lasting_warnings = findings.warnings.iter().skip(earlier_warnings).cloned().collect();
+        warn_of_expiry(&catalogue, now, findings);
         catalogue
+    }
+
+    /// The warnings about these files as of `now`, without reading them again.
+    pub fn warn_again(&self, now: Time, findings: &mut Findings) {
+        findings.warnings.extend_from_slice(&self.lasting_warnings);
+        warn_of_expiry(self, now, findings);
     }
 
     /// The files whose change calls for a reload.
@@ -123,7 +141,6 @@ impl Catalogue {
         path: &Path,
         config: &Config,
         scratch: Option<&Path>,
-        origins: &mut BTreeMap<String, Place>,
         now: Time,
         findings: &mut Findings,
     ) {
@@ -167,11 +184,10 @@ impl Catalogue {
             let twice = metadata.members.providers.contains_key(id)
                 && self.members.providers.contains_key(id)
                 || metadata.members.services.contains_key(id) && self.members.services.contains_key(id);
-            if let Some(earlier) = origins.insert(id.clone(), place.clone()).filter(|_| twice) {
+            if let Some(earlier) = self.places.insert(id.clone(), place.clone()).filter(|_| twice) {
                 findings.fault(&place, format!("{id} is also in {earlier}"), "keep one of the two");
             }
         }
-        warn_of_expiry(&metadata, &place, now, findings);
         self.members.absorb(metadata.members);
     }
 }
@@ -199,11 +215,12 @@ pub fn file_name_for(entity_id: &str) -> String {
     format!("{readable}-{hash}.xml")
 }
 
-fn warn_of_expiry(metadata: &Metadata, place: &Place, now: Time, findings: &mut Findings) {
+fn warn_of_expiry(catalogue: &Catalogue, now: Time, findings: &mut Findings) {
     let soon = now + TimeDelta::days(30);
-    for id in &metadata.entity_ids {
-        let provider = metadata.members.providers.get(id).and_then(|p| Some((&p.listing, &p.saml()?.common)));
-        let service = metadata.members.services.get(id).and_then(|s| Some((&s.listing, &s.saml()?.common)));
+    for (id, place) in &catalogue.places {
+        let provider =
+            catalogue.members.providers.get(id).and_then(|p| Some((&p.listing, &p.saml()?.common)));
+        let service = catalogue.members.services.get(id).and_then(|s| Some((&s.listing, &s.saml()?.common)));
         let mut problems = std::collections::BTreeSet::new();
         for (listing, role) in provider.into_iter().chain(service) {
             let until = listing.valid_until.filter(|&until| until < soon);

@@ -25,6 +25,7 @@ pub struct Circle {
     pub republish_feeds: bool,
     /// Whether its services get the registry's claims.
     pub is_registry: bool,
+    pub has_file: bool,
 }
 
 /// A circle's providers, or its services.
@@ -35,7 +36,7 @@ pub struct Side<R> {
 }
 
 /// An entity passes if it fits each list that is given, and is not excluded.
-#[derive(Clone, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize, Eq, Hash, PartialEq)]
 #[serde(deny_unknown_fields, default)]
 pub struct FeedFilter {
     pub entity_ids: Option<BTreeSet<String>>,
@@ -104,6 +105,7 @@ impl Circle {
             discovery: file.discovery,
             republish_feeds: file.republish_feeds,
             is_registry: false,
+            has_file: true,
         })
     }
 
@@ -125,6 +127,7 @@ impl Circle {
             discovery: Vec::new(),
             republish_feeds: false,
             is_registry: true,
+            has_file: false,
         }
     }
 

@@ -48,7 +48,7 @@ impl Trust {
     pub fn feed_of<R: Role>(&self, id: &str) -> Option<&str> {
         self.feeds
             .iter()
-            .find(|feed| !self.is_local(id) && R::among(&feed.members).contains_key(id))
+            .find(|feed| !self.is_local(id) && R::among(feed.members()).contains_key(id))
             .map(|feed| feed.name.as_str())
     }
 }

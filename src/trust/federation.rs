@@ -1,12 +1,14 @@
 //! Keeps every network's [`Trust`] current as files and feeds change.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::ArcSwap;
 
 use super::feed::{Copies, Feed};
-use super::{Catalogue, CircleView, FeedMembers, Registered, Revision, Role, Trust};
+use super::index::{CircleIndex, IndexedMembers};
+use super::offer::Offers;
+use super::{Catalogue, FeedMembers, Registered, Revision, Role, Trust};
 use crate::clock::Time;
 use crate::config::Config;
 use crate::outbound::Outbound;
@@ -21,7 +23,10 @@ struct Sources {
     catalogue: Arc<Catalogue>,
     /// In order of precedence: aggregates as their files and tables come, then MDQ services.
     feeds: Vec<Arc<Feed>>,
+    /// By network.
+    circles: HashMap<String, Arc<CircleIndex>>,
     registered: Arc<Registered>,
+    registered_members: Arc<IndexedMembers>,
     revision: Revision,
 }
 
@@ -38,7 +43,9 @@ impl Federation {
     fn open(catalogue: Catalogue, config: &Config, copies: Copies, now: Time) -> Self {
         let feeds = open_feeds(&catalogue, &[], config, copies, now);
         let sources = Sources {
+            circles: index_circles(&catalogue, config),
             catalogue: Arc::new(catalogue),
+            registered_members: Arc::default(),
             feeds,
             registered: Arc::default(),
             revision: Revision::default(),
@@ -64,14 +71,21 @@ impl Federation {
     /// Switches to newly read files. A feed whose table and certificates are unchanged carries on.
     pub fn replace(&self, catalogue: Arc<Catalogue>, config: &Config, now: Time) {
         let feeds = open_feeds(&catalogue, &self.feeds(), config, Copies::Kept, now);
+        let circles = index_circles(&catalogue, config);
         self.publish(|sources| {
-            (sources.catalogue, sources.feeds) = (catalogue, feeds);
+            sources.catalogue = catalogue;
+            sources.feeds = feeds;
+            sources.circles = circles;
             sources.revision.files += 1;
         });
     }
 
     pub fn set_registered(&self, registered: Registered) {
-        self.publish(|sources| sources.registered = Arc::new(registered));
+        let members = Arc::new(IndexedMembers::new(Arc::clone(&registered.members)));
+        self.publish(|sources| {
+            sources.registered = Arc::new(registered);
+            sources.registered_members = members;
+        });
     }
 
     pub async fn refresh(&self, feed: &Arc<Feed>, outbound: &Outbound, now: Time) {
@@ -89,9 +103,8 @@ impl Federation {
             .flatten()
             .cloned()
             .collect();
-        if feed.refresh_entities(named, outbound, now).await {
-            self.publish(|_| {});
-        }
+        feed.refresh_entities(named, outbound, now).await;
+        self.publish_entities(feed).await;
     }
 
     /// Asks the network's MDQ services for a party that nothing else describes. True if one knew it.
@@ -102,11 +115,11 @@ impl Federation {
         {
             return false;
         }
-        for feed in self.feeds().iter().filter(|feed| feed.is_mdq()) {
-            let mut filters = trust.circles().filter_map(|circle| R::side(circle).feeds.get(feed.name()));
-            if filters.any(|filter| filter.could_admit(id)) && Box::pin(feed.look_up(id, outbound, now)).await
-            {
-                self.publish(|_| {});
+        for feed in self.feeds().iter().filter(|feed| feed.is_mdq() && trust.could_take::<R>(feed.name(), id))
+        {
+            Box::pin(feed.look_up(id, outbound, now)).await;
+            self.publish_entities(feed).await;
+            if self.trust(&trust.network).find::<R>(id).is_some() {
                 return true;
             }
         }
@@ -114,9 +127,26 @@ impl Federation {
         self.trust(&trust.network).find::<R>(id).is_some()
     }
 
+    /// Takes up what an MDQ service has answered, also to a request that has since hung up.
+    async fn publish_entities(&self, feed: &Arc<Feed>) {
+        if !feed.state().is_indexed() {
+            let indexing = Arc::clone(feed);
+            if let Err(error) = tokio::task::spawn_blocking(move || indexing.index()).await {
+                tracing::error!(feed = feed.name(), %error, "feed not indexed");
+            }
+        }
+        let indexed = Arc::clone(&feed.state().indexed);
+        let is_behind =
+            |held: &FeedMembers| held.name == feed.name() && !Arc::ptr_eq(&held.indexed, &indexed);
+        if self.networks.values().any(|trust| trust.load().feeds.iter().any(is_behind)) {
+            self.publish(|_| {});
+        }
+    }
+
     fn publish(&self, change: impl FnOnce(&mut Sources)) {
         let mut sources = self.sources();
         change(&mut sources);
+        sources.revision.snapshot += 1;
         self.networks.iter().for_each(|(name, trust)| trust.store(sources.trust(name)));
     }
 
@@ -127,34 +157,36 @@ impl Federation {
 
 impl Sources {
     fn trust(&self, network: &str) -> Arc<Trust> {
-        let circles = self.catalogue.circles.iter().filter(|circle| circle.network == network);
-        let feeds =
-            self.feeds.iter().filter(|feed| circles.clone().any(|circle| circle.uses_feed(feed.name())));
-        let members = |feed: &Arc<Feed>| FeedMembers {
-            name: feed.name().into(),
-            members: Arc::clone(&feed.state().members),
-            is_partial: feed.is_mdq(),
-        };
-        let has_registry = circles.clone().any(|circle| circle.is_registry);
-        let name = super::registered::FEED.into();
-        let registered = has_registry.then(|| FeedMembers {
-            name,
-            members: Arc::clone(&self.registered.members),
+        let circles = self.circles.get(network).cloned().unwrap_or_default();
+        let registered = circles.has_registry.then(|| FeedMembers {
+            name: super::registered::FEED.into(),
+            indexed: Arc::clone(&self.registered_members),
             is_partial: false,
         });
+        let feeds =
+            self.feeds.iter().filter(|feed| circles.feeds.contains(feed.name())).map(|feed| FeedMembers {
+                name: feed.name().into(),
+                indexed: Arc::clone(&feed.state().indexed),
+                is_partial: feed.is_mdq(),
+            });
         Arc::new(Trust {
             registered: Arc::clone(&self.registered),
             network: network.into(),
             revision: self.revision,
             catalogue: Arc::clone(&self.catalogue),
-            feeds: registered.into_iter().chain(feeds.map(members)).collect(),
-            circles: circles
-                .clone()
-                .map(|circle| CircleView { circle: Arc::clone(circle), providers: OnceLock::new() })
-                .collect(),
-            origins: OnceLock::new(),
+            feeds: registered.into_iter().chain(feeds).collect(),
+            circles,
+            offers: Offers::default(),
         })
     }
+}
+
+fn index_circles(catalogue: &Catalogue, config: &Config) -> HashMap<String, Arc<CircleIndex>> {
+    let index = |network: &String| {
+        let circles = catalogue.circles.iter().filter(|circle| circle.network == *network);
+        (network.clone(), Arc::new(CircleIndex::new(circles.cloned())))
+    };
+    config.networks.keys().map(index).collect()
 }
 
 fn open_feeds(

@@ -9,6 +9,7 @@ use chrono::TimeDelta;
 use reqwest::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_ENCODING, ETAG, IF_NONE_MATCH};
 use reqwest::{Method, StatusCode};
 
+use super::index::IndexedMembers;
 use super::mdq::Lookups;
 use super::metadata::{MAX_METADATA, Metadata, Skipped};
 use super::party::Members;
@@ -42,11 +43,15 @@ pub struct Feed {
     pub(super) copies: Copies,
     own_ids: Vec<String>,
     state: Mutex<FeedState>,
+    /// Held while indexing, so that an older index cannot replace a newer one.
+    indexing: Mutex<()>,
 }
 
 #[derive(Default)]
 pub struct FeedState {
     pub members: Arc<Members>,
+    /// The members as of the last [`Feed::index`], which is what snapshots take.
+    pub(super) indexed: Arc<IndexedMembers>,
     pub skipped: Vec<Skipped>,
     pub valid_until: Option<Time>,
     pub last_error: Option<String>,
@@ -61,6 +66,16 @@ pub struct FeedState {
     digest: Option<String>,
     /// Absent while a refresh runs.
     due: Option<Time>,
+}
+
+impl FeedState {
+    pub fn entities(&self) -> usize {
+        self.indexed.entities
+    }
+
+    pub(super) fn is_indexed(&self) -> bool {
+        Arc::ptr_eq(&self.members, &self.indexed.members)
+    }
 }
 
 impl Feed {
@@ -78,6 +93,7 @@ impl Feed {
             own_ids: config.own_entity_ids(),
             source,
             state: Mutex::new(FeedState { due: Some(now), ..FeedState::default() }),
+            indexing: Mutex::default(),
         };
         let restored = match (&feed.file, feed.is_mdq()) {
             (_, true) => {
@@ -114,6 +130,17 @@ impl Feed {
 
     pub fn state(&self) -> MutexGuard<'_, FeedState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes milliseconds, during which the state is not locked.
+    pub(super) fn index(&self) {
+        let _turn = self.indexing.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.state().is_indexed() {
+            return;
+        }
+        let members = Arc::clone(&self.state().members);
+        let indexed = Arc::new(IndexedMembers::new(members));
+        self.state().indexed = indexed;
     }
 
     /// True for one caller once a refresh is due; that caller must run [`Self::refresh`].
@@ -256,6 +283,7 @@ impl Feed {
     }
 
     fn install(&self, metadata: Metadata, digest: String, version: Option<String>) {
+        let indexed = Arc::new(IndexedMembers::new(Arc::new(metadata.members)));
         let mut state = self.state();
         let known: std::collections::HashSet<_> =
             state.skipped.iter().map(|skipped| &skipped.entity_id).collect();
@@ -270,7 +298,8 @@ impl Feed {
             skipped = metadata.skipped.len(),
             "feed loaded"
         );
-        state.members = Arc::new(metadata.members);
+        state.members = Arc::clone(&indexed.members);
+        state.indexed = indexed;
         (state.skipped, state.digest) = (metadata.skipped, Some(digest));
         (state.valid_until, state.cache_duration, state.version) =
             (metadata.valid_until, metadata.cache_duration, version);

@@ -2,16 +2,17 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::ACCEPT;
 use reqwest::{Method, StatusCode};
+use tokio::sync::OnceCell;
 
 use super::feed::{ACCEPTED_TYPES, Copies, Feed};
 use super::metadata::Metadata;
 use crate::clock::Time;
-use crate::outbound::{self, MAX_ANSWER, Outbound, Reach};
+use crate::outbound::{self, Answer, MAX_ANSWER, Outbound, Reach};
 use crate::secret::sha256;
 use crate::{files, text};
 
@@ -22,38 +23,44 @@ const ENTITY_ID_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.')
 #[derive(Default)]
 pub struct Lookups {
     next_question: HashMap<String, Time>,
+    /// Those who want the same entity wait for the same answer.
+    under_way: HashMap<String, Weak<OnceCell<()>>>,
     second: i64,
     asked_this_second: u32,
 }
 
 impl Feed {
-    /// Asks for an entity that we do not hold, unless we did so lately. True if we now hold it.
-    pub async fn look_up(&self, id: &str, outbound: &Outbound, now: Time) -> bool {
-        if id.len() > 1024 || id.chars().all(|c| c == '.') || !self.state().lookups.allow(id, now) {
-            return false;
+    /// Asks for an entity that we do not hold, unless we did so lately.
+    pub async fn look_up(self: &Arc<Self>, id: &str, outbound: &Outbound, now: Time) {
+        if id.len() > 1024 || id.chars().all(|c| c == '.') {
+            return;
         }
-        let outcome = self.query(id, outbound, now).await;
-        outcome.inspect_err(
-            |problem| tracing::warn!(feed = self.name(), entity_id = ?id, ?problem, "MDQ failed"),
-        ) == Ok(true)
+        let Some(question) = self.state().lookups.join(id, now) else { return };
+        let ask = || async {
+            if !self.state().lookups.allow(id, now) {
+                return;
+            }
+            if let Err(problem) = self.query(id, outbound, now).await {
+                tracing::warn!(feed = self.name(), entity_id = ?id, ?problem, "MDQ failed");
+            }
+        };
+        question.get_or_init(ask).await;
     }
 
-    /// Asks again for what is due among the entities that we hold and those `wanted`. True on a change.
-    pub async fn refresh_entities(&self, wanted: Vec<String>, outbound: &Outbound, now: Time) -> bool {
+    /// Asks again for what is due among the entities that we hold and those `wanted`.
+    pub async fn refresh_entities(self: &Arc<Self>, wanted: Vec<String>, outbound: &Outbound, now: Time) {
         let due: std::collections::BTreeSet<String> = {
             let state = self.state();
             let held = state.members.providers.keys().chain(state.members.services.keys()).chain(&wanted);
             held.filter(|id| state.lookups.is_due(id, now)).cloned().collect()
         };
-        let (mut changed, mut outcome) = (false, Ok(()));
+        let mut outcome = Ok(());
         for id in due {
-            match self.query(&id, outbound, now).await {
-                Ok(change) => changed |= change,
-                Err(problem) => outcome = Err(format!("{id}: {problem}")),
+            if let Err(problem) = self.query(&id, outbound, now).await {
+                outcome = Err(format!("{id}: {problem}"));
             }
         }
         self.conclude(outcome, now);
-        changed
     }
 
     pub(super) fn restore_entities(&self, now: Time) {
@@ -67,10 +74,11 @@ impl Feed {
             }
         }
         self.state().members = Arc::new(members);
+        self.index();
     }
 
-    async fn query(&self, id: &str, outbound: &Outbound, now: Time) -> Result<bool, String> {
-        let Some(base) = &self.source.settings.mdq else { return Ok(false) };
+    async fn query(self: &Arc<Self>, id: &str, outbound: &Outbound, now: Time) -> Result<(), String> {
+        let Some(base) = &self.source.settings.mdq else { return Ok(()) };
         let url = format!(
             "{}/entities/{}",
             base.as_str().trim_end_matches('/'),
@@ -80,6 +88,15 @@ impl Feed {
             outbound.request(Method::GET, &url, Reach::Anywhere).map_err(|refusal| refusal.detail)?;
         let answer =
             outbound::send(request.header(ACCEPT, ACCEPTED_TYPES)).await.map_err(|refusal| refusal.detail)?;
+        let feed = Arc::clone(self);
+        let id = id.to_owned();
+        tokio::task::spawn_blocking(move || feed.take_answer(&id, &url, answer, now))
+            .await
+            .map_err(|error| error.to_string())?
+    }
+
+    /// Verifies a signature and writes to disk, so it is not for a serving thread.
+    fn take_answer(&self, id: &str, url: &str, answer: Answer, now: Time) -> Result<(), String> {
         let metadata = match answer.status {
             StatusCode::OK => self.accept_entity(id, Metadata::trim(text::decode(answer.body)?), now)?,
             StatusCode::NOT_FOUND => {
@@ -92,13 +109,12 @@ impl Feed {
         let next = now + self.interval(metadata.cache_duration, metadata.valid_until, now);
         let mut state = self.state();
         state.lookups.next_question.insert(id.into(), next);
-        let changed = state.members.knows(id) || metadata.members.knows(id);
-        if changed {
+        if state.members.knows(id) || metadata.members.knows(id) {
             let members = Arc::make_mut(&mut state.members);
             members.remove(id);
             members.absorb(metadata.members);
         }
-        Ok(changed)
+        Ok(())
     }
 
     fn accept_entity(&self, id: &str, text: String, now: Time) -> Result<Metadata, String> {
@@ -120,14 +136,38 @@ impl Feed {
 }
 
 impl Lookups {
-    fn allow(&mut self, id: &str, now: Time) -> bool {
-        if self.second != now.timestamp() {
-            (self.second, self.asked_this_second) = (now.timestamp(), 0);
-            self.next_question.retain(|_, next| *next > now);
+    /// The question under way for this ID, or a new one if it could be asked now.
+    fn join(&mut self, id: &str, now: Time) -> Option<Arc<OnceCell<()>>> {
+        if let Some(question) = self.under_way.get(id).and_then(Weak::upgrade) {
+            return Some(question);
         }
-        let allowed = self.is_due(id, now) && self.asked_this_second < QUESTIONS_PER_SECOND;
+        self.start_second(now);
+        if !self.may_ask(id, now) {
+            return None;
+        }
+        let question = Arc::default();
+        self.under_way.insert(id.into(), Arc::downgrade(&question));
+        Some(question)
+    }
+
+    fn allow(&mut self, id: &str, now: Time) -> bool {
+        let allowed = self.may_ask(id, now);
         self.asked_this_second += u32::from(allowed);
         allowed
+    }
+
+    fn start_second(&mut self, now: Time) {
+        // A request that began a while ago must not renew the ration; a clock that was set back must.
+        if !(self.second - LATE_SECONDS..=self.second).contains(&now.timestamp()) {
+            self.second = now.timestamp();
+            self.asked_this_second = 0;
+            self.next_question.retain(|_, next| *next > now);
+            self.under_way.retain(|_, question| question.strong_count() > 0);
+        }
+    }
+
+    fn may_ask(&self, id: &str, now: Time) -> bool {
+        self.is_due(id, now) && self.asked_this_second < QUESTIONS_PER_SECOND
     }
 
     fn is_due(&self, id: &str, now: Time) -> bool {
@@ -136,4 +176,5 @@ impl Lookups {
 }
 
 const RETRY: chrono::TimeDelta = chrono::TimeDelta::seconds(60);
+const LATE_SECONDS: i64 = 30;
 const QUESTIONS_PER_SECOND: u32 = 50;

@@ -6,17 +6,23 @@ mod entity;
 mod explain;
 mod federation;
 mod feed;
+mod index;
+mod lookup;
 mod mapping;
 mod mdq;
 mod metadata;
+mod offer;
 mod partners;
 mod party;
 mod registered;
 mod settings;
 mod spool;
+#[cfg(test)]
+mod tests;
 
-use std::collections::{BTreeSet, HashSet};
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::sync::{Arc, LazyLock};
 
 pub use self::catalogue::{Catalogue, Stamps, file_name_for};
 pub use self::circle::Circle;
@@ -24,15 +30,16 @@ pub use self::entity::logo;
 pub use self::explain::{Assertable, Released};
 pub use self::federation::Federation;
 pub use self::feed::download;
+use self::index::{CircleIndex, IndexedMembers};
 pub use self::mapping::Mapped;
 pub use self::metadata::{MAX_METADATA, Metadata};
+use self::offer::Offers;
 pub use self::partners::is_redirect_uri;
 pub use self::party::*;
 pub use self::registered::Registered;
 pub use self::settings::*;
 pub use self::spool::Excerpt;
 use crate::clock::Time;
-use crate::config::web_address;
 use crate::identity::AttributeTable;
 use crate::refusal::{Kind, Refusal, Result};
 
@@ -52,8 +59,8 @@ pub struct Trust {
     registered: Arc<Registered>,
     /// The feeds that this network's circles use, in order of precedence.
     feeds: Vec<FeedMembers>,
-    circles: Vec<CircleView>,
-    origins: OnceLock<HashSet<String>>,
+    circles: Arc<CircleIndex>,
+    offers: Offers,
 }
 
 /// How often the operator's files, and the aggregate feeds, have changed.
@@ -61,19 +68,22 @@ pub struct Trust {
 pub struct Revision {
     pub files: u64,
     pub feeds: u64,
+    /// Counts every change, those of MDQ and the registry included.
+    pub snapshot: u64,
 }
 
 #[derive(Clone)]
 struct FeedMembers {
     name: String,
-    members: Arc<Members>,
+    indexed: Arc<IndexedMembers>,
     /// An MDQ service holds more than we have asked it for.
     is_partial: bool,
 }
 
-struct CircleView {
-    circle: Arc<Circle>,
-    providers: OnceLock<Vec<Arc<Provider>>>,
+impl FeedMembers {
+    fn members(&self) -> &Members {
+        &self.indexed.members
+    }
 }
 
 /// Proof that a service and a provider share a circle, and what follows from it.
@@ -100,21 +110,27 @@ impl Trust {
             (self.member(service, now)?, self.member(provider, now)?);
         let (mut circles, mut release, mut in_registry) = (Vec::new(), BTreeSet::new(), false);
         let holds = |membership: &Membership| !matches!(membership, Membership::ByFeed { until: Some(until) } if *until <= now);
-        for circle in
-            self.circles().filter(|circle| self.membership(circle, &provider).filter(holds).is_some())
-        {
+        let mut released_whole: &[String] = &[];
+        for circle in self.shared_candidates(&service, &provider) {
+            if self.membership(circle, &provider).filter(holds).is_none() {
+                continue;
+            }
             let Some(membership) = self.membership(circle, &service).filter(holds) else { continue };
             let requested = service.saml().into_iter().flat_map(|sp| &sp.requested_attributes);
             let is_requested = |name: &String| {
                 requested.clone().any(|theirs| self.attributes().name_of(theirs) == Some(name))
             };
-            release.extend(
-                circle
-                    .release
-                    .iter()
-                    .filter(|name| membership == Membership::ByName || is_requested(name))
-                    .cloned(),
-            );
+            match membership {
+                // Most circles release the same, and our own pages are in all of them.
+                Membership::ByName if circle.release == released_whole => {}
+                Membership::ByName => {
+                    release.extend(circle.release.iter().cloned());
+                    released_whole = &circle.release;
+                }
+                Membership::ByFeed { .. } => {
+                    release.extend(circle.release.iter().filter(|name| is_requested(name)).cloned());
+                }
+            }
             circles.push(circle.name.clone());
             in_registry |= circle.is_registry;
         }
@@ -126,9 +142,9 @@ impl Trust {
                 "expected a shared circle on {}, but service {} is in [{}] and provider {} in [{}]",
                 self.network,
                 service.id,
-                names(self.circles_of(&service).collect()),
+                names(self.circles_of(&service).take(MAX_CIRCLES_NAMED).collect()),
                 provider.id,
-                names(self.circles_of(&provider).collect()),
+                names(self.circles_of(&provider).take(MAX_CIRCLES_NAMED).collect()),
             );
             return Err(Refusal::new(Kind::Untrusted, "circle", detail).by(&provider.id));
         }
@@ -170,42 +186,24 @@ impl Trust {
         if self.is_local(id) {
             return R::among(&self.catalogue.members).get(id);
         }
-        self.feeds.iter().find_map(|feed| R::among(&feed.members).get(id))
+        self.feeds.iter().find_map(|feed| R::among(feed.members()).get(id))
     }
 
-    pub fn circles(&self) -> impl Iterator<Item = &Circle> {
-        self.circles.iter().map(|view| &*view.circle)
+    pub fn circles(&self) -> impl ExactSizeIterator<Item = &Circle> {
+        self.circles.all.iter().map(|circle| &**circle)
+    }
+
+    pub fn circle(&self, name: &str) -> Option<&Circle> {
+        self.circles.named(name)
     }
 
     pub fn circles_of<'a, R: Role>(&'a self, party: &'a Party<R>) -> impl Iterator<Item = &'a Circle> {
-        self.circles().filter(move |circle| self.membership(circle, party).is_some())
+        self.positions_of(party).filter_map(|position| self.circles.at(position))
     }
 
-    /// The current providers that a service may use, each once.
-    pub fn providers_for<'a>(
-        &'a self,
-        service: &Service,
-        now: Time,
-    ) -> impl Iterator<Item = &'a Arc<Provider>> + use<'a> {
-        let views: Vec<_> =
-            self.circles.iter().filter(|view| self.membership(&view.circle, service).is_some()).collect();
-        let mut seen = (views.len() > 1).then(HashSet::new);
-        views
-            .into_iter()
-            .flat_map(|view| view.providers.get_or_init(|| self.members_of(&view.circle, true)))
-            .filter(move |provider| {
-                provider.is_current(now)
-                    && seen.as_mut().is_none_or(|seen| seen.insert(Arc::as_ptr(provider)))
-            })
-    }
-
-    /// Whether the service may use providers that [`Self::providers_for`] cannot list.
-    pub fn has_unlisted_providers(&self, service: &Service) -> bool {
-        let is_open = |circle: &Circle, feed: &FeedMembers| {
-            feed.is_partial
-                && circle.providers.feeds.get(&feed.name).is_some_and(|filter| filter.entity_ids.is_none())
-        };
-        self.circles_of(service).any(|circle| self.feeds.iter().any(|feed| is_open(circle, feed)))
+    /// Whether some circle lists both. Only [`Self::meet`] says whether a login may pass between them.
+    pub fn share_circle<A: Role, B: Role>(&self, one: &Party<A>, other: &Party<B>) -> bool {
+        self.shared_candidates(one, other).any(|circle| self.is_in(circle, one) && self.is_in(circle, other))
     }
 
     /// A circle's providers or services by ID, with or without those that MDQ has given so far.
@@ -216,42 +214,9 @@ impl Trust {
             .iter()
             .filter(|feed| side.feeds.contains_key(&feed.name) && (with_partial || !feed.is_partial));
         let ids: BTreeSet<_> =
-            side.named.iter().chain(feeds.flat_map(|feed| R::among(&feed.members).keys())).collect();
+            side.named.iter().chain(feeds.flat_map(|feed| R::among(feed.members()).keys())).collect();
         let parties = ids.into_iter().filter_map(|id| self.find(id));
         parties.filter(|party| self.membership(circle, party).is_some()).cloned().collect()
-    }
-
-    /// Whether this is the origin of some service or provider in a circle.
-    pub fn has_origin(&self, url: &url::Url) -> bool {
-        let collect = || {
-            let mut origins = HashSet::new();
-            for circle in self.circles() {
-                let (providers, services): (Vec<Arc<Provider>>, Vec<Arc<Service>>) =
-                    (self.members_of(circle, true), self.members_of(circle, true));
-                let addresses = providers
-                    .iter()
-                    .flat_map(|p| p.addresses())
-                    .chain(services.iter().flat_map(|s| s.addresses()));
-                origins
-                    .extend(addresses.filter_map(web_address).map(|url| url.origin().ascii_serialization()));
-            }
-            origins
-        };
-        self.origins.get_or_init(collect).contains(&url.origin().ascii_serialization())
-    }
-
-    /// The OIDC clients of this network.
-    pub fn clients(&self) -> impl Iterator<Item = &OidcClient> {
-        let named = self.circles().flat_map(|circle| &circle.services.named);
-        let registered = self
-            .feeds
-            .iter()
-            .filter(|feed| feed.name == registered::FEED)
-            .flat_map(|feed| feed.members.services.values());
-        named
-            .filter_map(|id| self.catalogue.members.services.get(id))
-            .chain(registered)
-            .filter_map(|service| service.oidc())
     }
 
     pub fn attributes(&self) -> &AttributeTable {
@@ -276,16 +241,50 @@ impl Trust {
         self.catalogue.service_settings.get(id).map_or(&DEFAULT_SETTINGS, |settings| settings)
     }
 
+    fn positions_of<'a, R: Role>(&'a self, party: &'a Party<R>) -> impl Iterator<Item = usize> {
+        each(self.candidates(party)).filter(move |&position| {
+            self.circles.at(position).is_some_and(|circle| self.is_in(circle, party))
+        })
+    }
+
+    /// The circles that could hold both: the candidates of whichever has fewer.
+    fn shared_candidates<'a, A: Role, B: Role>(
+        &'a self,
+        one: &Party<A>,
+        other: &Party<B>,
+    ) -> impl Iterator<Item = &'a Circle> + use<'a, A, B> {
+        let fewer = std::cmp::min_by_key(self.candidates(one), self.candidates(other), |found| found.len());
+        each(fewer).filter_map(|position| self.circles.at(position))
+    }
+
+    fn candidates<R: Role>(&self, party: &Party<R>) -> Cow<'_, [usize]> {
+        if party.id == OWN_PAGES {
+            return (0..self.circles.all.len()).collect();
+        }
+        let feeds = self.feeds.iter().filter(|feed| R::among(feed.members()).contains_key(&party.id));
+        self.circles.candidates::<R>(&party.id, feeds.map(|feed| feed.name.as_str()))
+    }
+
+    /// Whether some circle could take this ID from this feed.
+    fn could_take<R: Role>(&self, feed: &str, id: &str) -> bool {
+        each(self.circles.candidates::<R>(id, [feed]))
+            .filter_map(|position| R::side(self.circles.at(position)?).feeds.get(feed))
+            .any(|filter| filter.could_admit(id))
+    }
+
+    fn is_in<R: Role>(&self, circle: &Circle, party: &Party<R>) -> bool {
+        self.membership(circle, party).is_some()
+    }
+
     fn membership<R: Role>(&self, circle: &Circle, party: &Party<R>) -> Option<Membership> {
         let side = R::side(circle);
-        if side.named.contains(&party.id) || party.id == OWN_PAGES {
+        if party.id == OWN_PAGES || side.named.contains(&party.id) {
             return Some(Membership::ByName);
         }
-        // A feed vouches for the entity that it describes, not for whoever else holds that ID.
         let vouches = |feed: &FeedMembers| {
-            let (filter, listed) = (side.feeds.get(&feed.name)?, R::among(&feed.members).get(&party.id)?);
-            let same = std::ptr::eq(&**listed, party) || party.role.is_same_party(&listed.role);
-            (same && filter.admits(listed))
+            let filter = side.feeds.get(&feed.name)?;
+            let listed = R::among(feed.members()).get(&party.id)?;
+            (vouches_for(listed, party) && filter.admits(listed))
                 .then_some(Membership::ByFeed { until: listed.listing.valid_until })
         };
         self.feeds.iter().find_map(vouches)
@@ -297,9 +296,21 @@ impl Trust {
     }
 }
 
+/// A feed vouches for the entity that it describes, not for whoever else holds that ID.
+fn vouches_for<R: Role>(listed: &Party<R>, party: &Party<R>) -> bool {
+    std::ptr::eq(listed, party) || party.role.is_same_party(&listed.role)
+}
+
+fn each(positions: Cow<'_, [usize]>) -> impl Iterator<Item = usize> {
+    (0..positions.len()).filter_map(move |place| positions.get(place).copied())
+}
+
 /// Words that mean something else in a circle's lists.
 fn is_reserved(id: &str) -> bool {
     [LOCAL, CERTIFICATE, OWN_PAGES].contains(&id) || id.starts_with("feed:")
 }
+
+/// In a refusal.
+const MAX_CIRCLES_NAMED: usize = 50;
 
 static DEFAULT_SETTINGS: LazyLock<Settings> = LazyLock::new(Settings::default);

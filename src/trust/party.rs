@@ -1,7 +1,7 @@
 //! Providers and services, as metadata and settings describe them.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use regex_lite::Regex;
 
@@ -54,6 +54,8 @@ pub struct Listing {
     pub reach: Reach,
     pub excerpt: Option<Excerpt>,
     pub owner: Option<Owner>,
+    /// Set when the party is first indexed, so that a change to another party parses none of its addresses.
+    pub key_hashes: OnceLock<Box<[u64]>>,
 }
 
 /// The registered organisation whose own provider this is.
@@ -125,6 +127,7 @@ pub trait Role: Sized {
     const NAME: &str;
     fn among(members: &Members) -> &HashMap<String, Arc<Party<Self>>>;
     fn side(circle: &Circle) -> &Side<Self>;
+    fn select<T>(for_providers: T, for_services: T) -> T;
     /// The key of its protocol's name on a page.
     fn protocol(&self) -> &'static str;
     /// Whether two descriptions of one entity ID give the same people power over a login.
@@ -305,6 +308,10 @@ impl Role for ProviderRole {
         &circle.providers
     }
 
+    fn select<T>(for_providers: T, _: T) -> T {
+        for_providers
+    }
+
     fn protocol(&self) -> &'static str {
         match self {
             Self::Saml(_) => "saml",
@@ -329,6 +336,10 @@ impl Role for ServiceRole {
 
     fn side(circle: &Circle) -> &Side<Self> {
         &circle.services
+    }
+
+    fn select<T>(_: T, for_services: T) -> T {
+        for_services
     }
 
     fn protocol(&self) -> &'static str {

@@ -1,24 +1,27 @@
 //! A circle's signed aggregate and its MDQ service. Each document is signed once per change.
 
+mod document;
+
 use std::collections::{BTreeMap, HashMap};
-use std::io::{Read, Write};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use actix_web::HttpResponse;
-use actix_web::body::SizedStream;
-use actix_web::http::header;
-use actix_web::web::Bytes;
 use aws_lc_rs::digest;
 use chrono::TimeDelta;
-use tokio::sync::{Mutex, OnceCell};
+use moka::policy::EvictionPolicy;
+use tokio::sync::Semaphore;
 
+use self::document::Published;
 use super::message::new_id;
-use super::metadata::{self, MEDIA_TYPE};
+use super::metadata;
 use crate::clock::{self, Time};
+use crate::gateway::{Gateway, Network};
 use crate::keys::SigningKey;
+use crate::memo::Memo;
 use crate::refusal::{Kind, Refusal, Result};
 use crate::text::to_hex;
-use crate::trust::{Circle, Party, ProviderRole, Role, ServiceRole, Trust};
+use crate::trust::{Circle, Party, ProviderRole, Revision, Role, ServiceRole, Trust};
 use crate::web::Visit;
 use crate::xml::{self, Document, Element, element, ns};
 
@@ -27,41 +30,47 @@ pub async fn serve(visit: &Visit, circle: &str, entity: Option<&str>) -> Result<
     let trust = visit.trust();
     let not_found =
         |what| Refusal::new(Kind::NotFound, "not-found", format_args!("no such {what} on this network"));
-    let circle = trust.circles().find(|known| known.name == circle).ok_or_else(|| not_found("circle"))?;
-    let edition = Edition::current(visit, circle).await;
+    let circle = trust.circle(circle).ok_or_else(|| not_found("circle"))?;
+    let edition = Edition::current(visit, circle).await?;
     let id = entity.map(|id| edition.resolve(id).ok_or_else(|| not_found("entity"))).transpose()?;
-    let cell = id
-        .as_ref()
-        .and_then(|id| edition.entities.get(id))
-        .map_or(&edition.aggregate, |entity| &entity.signed);
-    let sign = || {
-        let edition = Arc::clone(&edition);
-        // Signing a large aggregate takes seconds, which logins must not wait for.
-        async { tokio::task::spawn_blocking(move || edition.sign(id.as_deref())).await.map_err(fault)? }
-    };
-    Ok(cell.get_or_try_init(sign).await?.respond(visit))
+    let signing = edition.signed(visit, id).await?;
+    signing.outcome.as_ref().map(|published| published.respond(visit)).map_err(Refusal::clone)
 }
 
 /// One circle's documents for one state of its members and our keys.
 struct Edition {
-    stamp: Stamp,
+    id: String,
+    revision: Revision,
+    key_ids: Vec<String>,
     name: String,
     made: Time,
     key: SigningKey,
+    scratch: PathBuf,
     entities: BTreeMap<String, Entity>,
     by_hash: HashMap<String, String>,
-    aggregate: OnceCell<Published>,
+    aggregate: Arc<Memo<Signing>>,
 }
 
-/// The revisions of the files and feeds that count, and the ids of our keys.
-type Stamp = (u64, Option<u64>, Vec<String>);
+struct Signing {
+    outcome: Result<Published>,
+    ended: Time,
+}
+
+/// The MDQ answers of a network that were asked for last, by edition and entity ID.
+struct Answers(moka::sync::Cache<(String, String), Arc<Memo<Signing>>>);
+
+impl Default for Answers {
+    fn default() -> Self {
+        let builder = moka::sync::Cache::builder().eviction_policy(EvictionPolicy::lru());
+        Self(builder.max_capacity(MAX_ANSWERS).build())
+    }
+}
 
 struct Entity {
     /// The roles that the circle does not list it in, which partners must not take from us.
     unlisted_roles: Vec<&'static str>,
     source: Source,
     valid_until: Option<Time>,
-    signed: OnceCell<Published>,
 }
 
 enum Source {
@@ -70,52 +79,55 @@ enum Source {
 }
 
 impl Edition {
-    async fn current(visit: &Visit, circle: &Circle) -> Arc<Self> {
-        let cache = visit.network.cache::<Mutex<Option<Arc<Self>>>>(&circle.name);
-        let mut cached = cache.lock().await;
-        let keys = visit
-            .network
-            .keys
-            .load()
-            .published(visit.now)
-            .map(|generation| generation.signing.id.clone())
-            .collect();
-        let revision = visit.trust().revision;
-        let stamp = (revision.files, circle.republish_feeds.then_some(revision.feeds), keys);
-        let fresh =
-            cached.take().filter(|edition| edition.stamp == stamp && visit.now < edition.made + RENEWAL);
-        Arc::clone(cached.insert(fresh.unwrap_or_else(|| Arc::new(Self::new(visit, circle, stamp)))))
+    async fn current(visit: &Visit, circle: &Circle) -> Result<Arc<Self>> {
+        let now = visit.now;
+        let trust = visit.trust();
+        let revision = trust.revision;
+        // A request that still holds an older snapshot must not undo a newer edition.
+        let is_fresh = |edition: &Self| {
+            edition.revision.files >= revision.files
+                && (!circle.republish_feeds || edition.revision.feeds >= revision.feeds)
+                && edition.key_ids == key_ids(&visit.network, now)
+                && now < edition.made + RENEWAL
+        };
+        let gateway = Arc::clone(&visit.gateway);
+        let network = Arc::clone(&visit.network);
+        let name = circle.name.clone();
+        let make = move || Self::new(&gateway, &network, &trust, &name, now);
+        visit.network.cache::<Memo<Self>>(&circle.name).get(is_fresh, make).await
     }
 
-    fn new(visit: &Visit, circle: &Circle, stamp: Stamp) -> Self {
-        let (trust, network, domain) = (visit.trust(), &visit.network, &visit.gateway.config.domain);
+    fn new(gateway: &Gateway, network: &Network, trust: &Trust, name: &str, now: Time) -> Self {
+        // Read before our own metadata is written, so that a rotation in between outdates this edition.
+        let key_ids = key_ids(network, now);
+        let domain = &gateway.config.domain;
         let mut entities = BTreeMap::new();
-        add_members::<ProviderRole>(&mut entities, &trust, circle, ROLES[0], visit.now);
-        add_members::<ServiceRole>(&mut entities, &trust, circle, ROLES[1], visit.now);
+        if let Some(circle) = trust.circle(name) {
+            add_members::<ProviderRole>(&mut entities, trust, circle, ROLES[0], now);
+            add_members::<ServiceRole>(&mut entities, trust, circle, ROLES[1], now);
+        }
         for (id, text) in [
-            (&network.idp_entity_id, metadata::identity_provider(domain, network, visit.now)),
-            (&network.sp_entity_id, metadata::service_provider(domain, network, visit.now)),
+            (&network.idp_entity_id, metadata::identity_provider(domain, network, now)),
+            (&network.sp_entity_id, metadata::service_provider(domain, network, now)),
         ] {
             entities.insert(
                 id.clone(),
-                Entity {
-                    unlisted_roles: Vec::new(),
-                    source: Source::Own(text),
-                    valid_until: None,
-                    signed: OnceCell::new(),
-                },
+                Entity { unlisted_roles: Vec::new(), source: Source::Own(text), valid_until: None },
             );
         }
         let hash =
             |id: &String| to_hex(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, id.as_bytes()).as_ref());
         Self {
-            stamp,
-            name: network.url(&format!("/circles/{}/metadata", circle.name)),
-            made: visit.now,
-            key: network.keys.load().active(visit.now).feed.clone(),
+            id: new_id(),
+            revision: trust.revision,
+            key_ids,
+            name: network.url(&format!("/circles/{name}/metadata")),
+            made: now,
+            key: network.keys.load().active(now).feed.clone(),
+            scratch: gateway.config.data_dir(),
             by_hash: entities.keys().map(|id| (hash(id), id.clone())).collect(),
             entities,
-            aggregate: OnceCell::new(),
+            aggregate: Arc::default(),
         }
     }
 
@@ -124,6 +136,33 @@ impl Edition {
             Some(hash) => self.by_hash.get(&hash.to_lowercase()).cloned(),
             None => self.entities.contains_key(identifier).then(|| identifier.into()),
         }
+    }
+
+    async fn signed(self: Arc<Self>, visit: &Visit, entity: Option<String>) -> Result<Arc<Signing>> {
+        let memo = match &entity {
+            Some(id) => {
+                let answers = visit.network.cache::<Answers>("MDQ answers");
+                answers.0.get_with((self.id.clone(), id.clone()), Arc::default)
+            }
+            None => Arc::clone(&self.aggregate),
+        };
+        let guard = memo.lock().await;
+        let stands = |signing: &Arc<Signing>| signing.outcome.is_ok() || visit.now < signing.ended + RETRY;
+        if let Some(signing) = guard.value().filter(stands) {
+            return Ok(signing);
+        }
+        let is_large = entity.is_none() && self.entities.len() > LARGE;
+        let turn = if is_large { Some(LARGE_SIGNINGS.acquire().await.map_err(fault)?) } else { None };
+        let gateway = Arc::clone(&visit.gateway);
+        let sign = move || {
+            let _turn = turn;
+            let outcome = self.sign(entity.as_deref());
+            if entity.is_none() && outcome.is_ok() {
+                tracing::info!(address = self.name, entities = self.entities.len(), "aggregate signed");
+            }
+            Signing { outcome, ended: gateway.clock.now() }
+        };
+        guard.replace(sign).await
     }
 
     fn sign(&self, entity: Option<&str>) -> Result<Published> {
@@ -144,8 +183,12 @@ impl Edition {
                 self.entities.values().try_fold(root, add)?.finish()
             }
         };
-        Published::new(&xml::sign(unsigned, &self.key)?)
+        Published::new(xml::sign(unsigned, &self.key)?, &self.scratch)
     }
+}
+
+fn key_ids(network: &Network, now: Time) -> Vec<String> {
+    network.keys.load().published(now).map(|generation| generation.signing.id.clone()).collect()
 }
 
 fn add_members<R: Role>(
@@ -164,7 +207,6 @@ fn add_members<R: Role>(
             unlisted_roles: ROLES.into(),
             source: Source::Partner(excerpt),
             valid_until: party.listing.valid_until,
-            signed: OnceCell::new(),
         });
         entity.unlisted_roles.retain(|unlisted| *unlisted != role);
     }
@@ -197,51 +239,6 @@ impl Entity {
     }
 }
 
-/// Kept compressed: a large federation's aggregate is five times the size in plain.
-struct Published {
-    gzip: Bytes,
-    plain_size: u64,
-    tag: String,
-}
-
-impl Published {
-    fn new(xml: &str) -> Result<Self> {
-        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(3));
-        let gzip = encoder.write_all(xml.as_bytes()).and_then(|()| encoder.finish()).map_err(fault)?;
-        Ok(Self {
-            gzip: gzip.into_boxed_slice().into(),
-            plain_size: xml.len() as u64,
-            tag: crate::secret::hashed(xml),
-        })
-    }
-
-    fn respond(&self, visit: &Visit) -> HttpResponse {
-        let takes_gzip = visit.header("accept-encoding").unwrap_or_default().split(',').any(|offer| {
-            let (name, weight) = offer.split_once(';').unwrap_or((offer, "q=1"));
-            name.trim().eq_ignore_ascii_case("gzip")
-                && weight.trim().trim_start_matches("q=").parse().is_ok_and(|q: f32| q > 0.0)
-        });
-        let etag = format!("\"{}{}\"", self.tag, if takes_gzip { "-gzip" } else { "" });
-        let unchanged = visit.header("if-none-match").is_some_and(|known| known.contains(&self.tag));
-        let mut response = if unchanged { HttpResponse::NotModified() } else { HttpResponse::Ok() };
-        response.insert_header((header::ETAG, etag)).insert_header((header::VARY, "Accept-Encoding"));
-        response.insert_header((header::CACHE_CONTROL, "no-cache")).content_type(MEDIA_TYPE);
-        if unchanged {
-            return response.finish();
-        }
-        if takes_gzip {
-            return response.insert_header((header::CONTENT_ENCODING, "gzip")).body(self.gzip.clone());
-        }
-        let mut decoder = flate2::read::GzDecoder::new(std::io::Cursor::new(self.gzip.clone()));
-        let chunks = std::iter::from_fn(move || {
-            let mut chunk = Vec::new();
-            let read = decoder.by_ref().take(64 << 10).read_to_end(&mut chunk);
-            (!matches!(read, Ok(0))).then(|| read.map(|_| Bytes::from(chunk)))
-        });
-        response.body(SizedStream::new(self.plain_size, futures_util::stream::iter(chunks)))
-    }
-}
-
 fn fault(cause: impl std::fmt::Display) -> Refusal {
     Refusal::unavailable("metadata", cause)
 }
@@ -249,4 +246,10 @@ fn fault(cause: impl std::fmt::Display) -> Refusal {
 const ROLES: [&str; 2] = ["IDPSSODescriptor", "SPSSODescriptor"];
 const VALIDITY: TimeDelta = TimeDelta::days(14);
 const RENEWAL: TimeDelta = TimeDelta::days(1);
+/// How long a failed signing is the answer, since trying again can take seconds.
+const RETRY: TimeDelta = TimeDelta::seconds(10);
+const MAX_ANSWERS: u64 = 1000;
+/// An aggregate of more entities takes much memory to sign, so such aggregates take turns.
+const LARGE: usize = 200;
+static LARGE_SIGNINGS: Semaphore = Semaphore::const_new(1);
 const CACHE_DURATION: &str = "PT1H";

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use rusqlite::{Connection, TransactionBehavior};
+use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
 use crate::files;
 use crate::refusal::{Refusal, Result};
@@ -17,7 +17,7 @@ pub fn open(path: &Path, migrations: &[&str]) -> Result<Connection, String> {
             files::create_once(path, b"")?;
         }
         let mut connection = Connection::open(path)?;
-        connection.busy_timeout(Duration::from_secs(5))?;
+        connection.busy_timeout(BUSY_TIMEOUT)?;
         let found = version(&connection)?;
         if found > migrations.len() {
             let known = migrations.len();
@@ -43,6 +43,16 @@ pub fn open(path: &Path, migrations: &[&str]) -> Result<Connection, String> {
     open().map_err(|error| format!("{}: {error}", path.display()))
 }
 
+/// A further connection to a database that is open. Never makes a new one, which would read as empty.
+pub fn open_to_read(path: &Path) -> rusqlite::Result<Connection> {
+    let connection = Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    Ok(connection)
+}
+
 /// An interrupted transaction has rolled back, so a connection is sound after a panic.
 pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -64,6 +74,7 @@ fn version(connection: &Connection) -> rusqlite::Result<usize> {
         .map(|version| version as usize)
 }
 
+const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 /// 64 MB. Pages of the index are written again and again, and a checkpoint copies each only once.
 const CHECKPOINT_PAGES: u32 = 16_000;
 

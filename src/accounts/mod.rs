@@ -19,7 +19,9 @@ pub use self::password::check_password;
 pub use self::sync::SyncReport;
 pub use self::user::{Address, User, UserFields, check_login};
 use crate::config::Config;
-use crate::directory::{Change, Directory, Dn, Entry, FORMAT, FORMAT_VERSION, Filter, ForeignDirectory};
+use crate::directory::{
+    Change, Directory, Dn, Entry, FORMAT, FORMAT_VERSION, Filter, ForeignDirectory, List, Query,
+};
 use crate::identity::Attributes;
 use crate::keys::MasterKey;
 use crate::mail::Postbox;
@@ -109,12 +111,16 @@ impl Accounts {
         if login.trim().is_empty() || login.len() > MAX_LOGIN || login.contains(char::is_control) {
             return Ok(Vec::new());
         }
-        self.people(Filter::equals("uid", login.trim()), 0..3).await
+        self.people(Filter::equals("uid", login.trim()), 3).await
     }
 
-    pub async fn people(&self, filter: Filter, positions: std::ops::Range<usize>) -> Result<Vec<Entry>> {
-        let filter = Filter::All(vec![filter, Filter::equals("objectClass", "inetOrgPerson")]);
-        self.directory.search(&self.directory.unit("people"), &filter, positions).await
+    pub async fn people(&self, filter: Filter, limit: usize) -> Result<Vec<Entry>> {
+        self.directory.search(&self.directory.unit("people"), persons(filter), limit).await
+    }
+
+    pub fn list(&self, filter: Filter) -> List<User> {
+        let query = Query::new(self.directory.unit("people"), persons(filter));
+        self.directory.list_entries(query).map(|entry| User::of(&entry))
     }
 
     /// A local account's entry, not yet stored.
@@ -202,7 +208,7 @@ impl Accounts {
 
     /// Takes a name out of the groups at or below `under` that list it. True if there was one.
     pub async fn unlist(&self, member: &Dn, under: &Dn) -> Result<bool> {
-        let groups = self.directory.search(under, &listing(member), 0..usize::MAX).await?;
+        let groups = self.directory.search(under, listing(member), usize::MAX).await?;
         for group in &groups {
             for attribute in ["uniqueMember", "member"]
                 .into_iter()
@@ -230,7 +236,7 @@ impl Accounts {
             true => Some(group.name().1.replace('/', " ")),
             false => crate::identity::openwis::group_of(&group),
         };
-        Ok(self.directory.search_names(&root, &listing(member)).await?.into_iter().filter_map(name).collect())
+        Ok(self.directory.search_names(&root, listing(member)).await?.into_iter().filter_map(name).collect())
     }
 }
 
@@ -263,6 +269,11 @@ impl Account {
         }
         self
     }
+}
+
+fn persons(filter: Filter) -> Filter {
+    let is_person = Filter::equals("objectClass", "inetOrgPerson");
+    if matches!(filter, Filter::Everything) { is_person } else { Filter::All(vec![filter, is_person]) }
 }
 
 fn listing(member: &Dn) -> Filter {
@@ -344,7 +355,9 @@ pub fn differences(
     // LDAP keeps no order among values.
     let set =
         |entry: &Entry, name| entry.values(name).iter().cloned().collect::<std::collections::BTreeSet<_>>();
-    let changed = attributes.into_iter().filter(|name| set(stored, name) != set(wanted, name));
+    let changed = attributes
+        .into_iter()
+        .filter(|name| stored.values(name) != wanted.values(name) && set(stored, name) != set(wanted, name));
     changed.map(|name| Change::Replace(name, wanted.values(name).to_vec())).collect()
 }
 

@@ -14,7 +14,7 @@ impl Accounts {
         let accepted = match (entry.first(SOURCE), self.unseal::<String>(&entry, IMPORTED_PASSWORD)?) {
             (Some(source), _) => self.source_accepts(source, &entry, password).await?,
             // An entry that has since been given a password is past its imported one.
-            (None, Some(hash)) if entry.first("userPassword").is_none() => {
+            (None, Some(hash)) if !entry.has_any("userPassword") => {
                 let accepted = !password.is_empty() && password::verify(Some(&hash), password).await?;
                 if accepted {
                     self.store_password(&entry, password, Vec::new()).await?;

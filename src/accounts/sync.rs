@@ -41,7 +41,7 @@ impl Accounts {
             .iter()
             .filter_map(|entry| entry.first(username))
             .for_each(|login| *uses.entry(ignoring_case(login)).or_default() += 1);
-        let stored = self.people(Filter::equals(SOURCE, name), 0..usize::MAX).await?;
+        let stored = self.people(Filter::equals(SOURCE, name), usize::MAX).await?;
         let mut stored: HashMap<_, _> = stored.into_iter().map(|entry| (entry.dn.key(), entry)).collect();
         let (mut report, mut new, mut changed) = (SyncReport::default(), Vec::new(), Vec::new());
         for entry in &theirs {

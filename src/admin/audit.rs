@@ -4,9 +4,9 @@ use chrono::{Days, NaiveDate};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Page, Paging, Reach};
+use super::{Admin, Reach, Search};
 use crate::clock::Time;
-use crate::directory::Record;
+use crate::directory::{List, Record, Sorted, place_of_time};
 use crate::refusal::Result;
 use crate::secret::random_id;
 
@@ -23,16 +23,32 @@ pub struct Event {
 
 impl Admin<'_> {
     /// The events of the 31 days up to `until` that the caller may see, newest first.
-    pub async fn audit(&self, until: Option<NaiveDate>, paging: &Paging) -> Result<Page<Event>> {
+    pub fn audit(&self, until: Option<NaiveDate>, search: &Search) -> Result<List<Event>> {
         self.require_any()?;
         let centre =
             if let Reach::Centre(centre) = &self.caller.manages { Some(centre.as_str()) } else { None };
-        let days = (0..31)
-            .filter_map(|back| until.unwrap_or(self.now.date_naive()).checked_sub_days(Days::new(back)));
-        let keys: Vec<_> = days.map(|day| key(day, centre)).collect();
-        let mut events: Vec<Event> = self.accounts.directory().records(&keys, 0..usize::MAX).await?;
-        events.sort_by_key(|event| std::cmp::Reverse(event.time));
-        Ok(paging.among(events, |event| format!("{} {} {}", event.actor, event.action, event.target)))
+        let last_day = until.unwrap_or(self.now.date_naive());
+        let of_day = |day: NaiveDate| {
+            let by_time = |event: &Event| place_of_time(event.time);
+            let events = Sorted::new(&key(day, centre), &day.to_string(), "time", by_time).descending(true);
+            search.narrow(events, |event| format!("{} {} {}", event.actor, event.action, event.target))
+        };
+        let days = (0..31).filter_map(|back| last_day.checked_sub_days(Days::new(back)));
+        Ok(self.accounts.directory().list_records(days.map(of_day)))
+    }
+
+    /// Deletes the events that are older than `audit.retention`, and counts them.
+    pub async fn expire_audit(&self) -> Result<usize> {
+        self.require_domain()?;
+        let Some(retention) = self.config.audit.retention else { return Ok(0) };
+        let oldest_kept = self.now - retention.0;
+        let is_expired = move |event: &Event| event.time < oldest_kept;
+        let count = self.accounts.directory().delete_records_where(is_expired).await?;
+        if count > 0 {
+            let before = format!("before {}", crate::clock::format(oldest_kept));
+            self.record("audit.expire", &before, None, &format!("{count} removed")).await?;
+        }
+        Ok(count)
     }
 
     pub async fn record(&self, action: &str, target: &str, centre: Option<&str>, detail: &str) -> Result<()> {
@@ -61,6 +77,10 @@ impl Record for Event {
 
     fn keys(&self) -> Vec<String> {
         vec![key(self.time.date_naive(), None), key(self.time.date_naive(), self.centre.as_deref())]
+    }
+
+    fn list(&self) -> Option<String> {
+        Some(self.time.date_naive().to_string())
     }
 }
 

@@ -1,9 +1,9 @@
 //! Centres, their groups, and membership.
 
-use super::{Admin, Page, Paging};
+use super::{Admin, Search};
 use crate::accounts::{CENTRE, DEFAULT_GROUP, MEMBER_OF, SOURCE_GROUP, User};
 use crate::config::{PLAIN_NAME_REMEDY, is_plain_name};
-use crate::directory::{Change, Dn, Entry, Filter, GLOBAL};
+use crate::directory::{Change, Dn, Entry, Filter, GLOBAL, List};
 use crate::identity::openwis::group_of;
 use crate::refusal::{Kind, Refusal, Result};
 
@@ -13,7 +13,7 @@ impl Admin<'_> {
         self.require_any()?;
         let (directory, root) = (self.accounts.directory(), self.accounts.directory().unit("groups"));
         let units =
-            directory.search_names(&root, &Filter::equals("objectClass", "organizationalUnit")).await?;
+            directory.search_names(&root, Filter::equals("objectClass", "organizationalUnit")).await?;
         let mut names: Vec<String> =
             units.iter().filter(|dn| dn.parent() == root).map(|dn| dn.name().1.into()).collect();
         names.sort();
@@ -40,7 +40,7 @@ impl Admin<'_> {
     pub async fn delete_centre(&self, name: &str) -> Result<()> {
         self.require_domain()?;
         let name = self.home_centre(name).await?;
-        if !self.accounts.people(Filter::equals(CENTRE, &name), 0..1).await?.is_empty() {
+        if !self.accounts.people(Filter::equals(CENTRE, &name), 1).await?.is_empty() {
             return Err(Refusal::conflict(format_args!(
                 "{name} is still the home of some users; move or remove them first"
             )));
@@ -62,7 +62,7 @@ impl Admin<'_> {
         let root = self.centre_dn(&self.existing_centre(centre).await?);
         let classes =
             [CLASS, "groupOfUniqueNames", "groupOfNames"].map(|class| Filter::equals("objectClass", class));
-        let groups = self.accounts.directory().search_names(&root, &Filter::Any(classes.into())).await?;
+        let groups = self.accounts.directory().search_names(&root, Filter::Any(classes.into())).await?;
         let mut names: Vec<String> = groups.iter().map(|dn| dn.name().1.into()).collect();
         names.sort();
         Ok(names)
@@ -93,13 +93,13 @@ impl Admin<'_> {
         self.record("group.delete", &group, Some(centre), "").await
     }
 
-    pub async fn members(&self, centre: &str, name: &str, paging: &Paging) -> Result<Page<User>> {
+    pub async fn members(&self, centre: &str, name: &str, search: &Search) -> Result<List<User>> {
         self.require_centre(centre)?;
         let group = self.existing_group(&format!("{centre}/{name}")).await?;
         let mut filters =
             vec![Filter::Any(vec![Filter::equals(MEMBER_OF, &group), Filter::equals(SOURCE_GROUP, &group)])];
-        filters.extend(paging.query().map(|query| Filter::StartsWith("uid", query.into())));
-        self.page_of_users(filters, paging).await
+        filters.extend(search.text().map(|query| Filter::StartsWith("uid", query.into())));
+        Ok(self.accounts.list(Filter::All(filters)))
     }
 
     /// A Centre decides who is in its own groups, and which of its own users are in GLOBAL ones.
@@ -142,8 +142,8 @@ impl Admin<'_> {
         let (centre, name) =
             group.split_once('/').filter(|(_, name)| check_group_name(name).is_ok()).ok_or_else(missing)?;
         let dn = self.centre_dn(&self.existing_centre(centre).await?);
-        let entry = self.accounts.directory().get(&dn.child("cn", name)).await?;
-        entry.and_then(|entry| group_of(&dn.child("cn", &entry.dn.name().1))).ok_or_else(missing)
+        let spelled = self.accounts.directory().spelling(&dn.child("cn", name)).await?;
+        spelled.and_then(|spelled| group_of(&dn.child("cn", &spelled.name().1))).ok_or_else(missing)
     }
 
     /// A Centre that can be a home, as the directory spells it.
@@ -169,7 +169,7 @@ impl Admin<'_> {
     async fn drop_group(&self, centre: &str, name: &str) -> Result<()> {
         let (directory, group) = (self.accounts.directory(), format!("{centre}/{name}"));
         for member in
-            directory.search_names(&directory.unit("people"), &Filter::equals(MEMBER_OF, &group)).await?
+            directory.search_names(&directory.unit("people"), Filter::equals(MEMBER_OF, &group)).await?
         {
             directory.modify(&member, vec![Change::Remove(MEMBER_OF, group.clone())]).await?;
         }

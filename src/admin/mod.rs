@@ -3,13 +3,13 @@
 
 mod audit;
 mod groups;
+mod paging;
 mod quotas;
 mod users;
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-
+pub use self::audit::Event;
 pub use self::groups::check_group_name;
+pub use self::paging::{Page, Paging, Search};
 pub use self::quotas::{Quota, Report};
 use crate::accounts::{
     Account, Accounts, CENTRE, DOMAIN_ADMIN, PROFILE, SyncReport, is_vouched_for_by_organisation,
@@ -44,28 +44,6 @@ pub enum Reach {
     Nothing,
     Centre(String),
     Domain,
-}
-
-/// Which part of a list is wanted.
-#[derive(Clone, Default, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Paging {
-    /// The start of a name or e-mail address.
-    pub q: Option<String>,
-    pub offset: Option<usize>,
-    /// 50 unless given; at most 500.
-    pub limit: Option<usize>,
-    /// For commands and exports, which want the whole list in one pass.
-    #[serde(skip)]
-    pub everything: bool,
-}
-
-#[derive(JsonSchema, Serialize)]
-#[schemars(rename = "{T}Page")]
-pub struct Page<T> {
-    pub items: Vec<T>,
-    /// The offset of the next page, if there is one.
-    pub next_offset: Option<usize>,
 }
 
 impl<'a> Admin<'a> {
@@ -144,38 +122,3 @@ impl Caller {
         }
     }
 }
-
-impl Paging {
-    pub fn query(&self) -> Option<&str> {
-        self.q.as_deref().map(str::trim).filter(|query| !query.is_empty())
-    }
-
-    /// One more than the page, which tells whether another follows.
-    pub fn positions(&self) -> std::ops::Range<usize> {
-        let start = self.offset.unwrap_or(0).min(MAX_OFFSET);
-        start
-            ..start
-                + if self.everything { MAX_OFFSET } else { self.limit.unwrap_or(50).clamp(1, MAX_PAGE) }
-                + 1
-    }
-
-    /// `items` are those at [`Self::positions`].
-    pub fn page<T>(&self, mut items: Vec<T>) -> Page<T> {
-        let size = self.positions().len() - 1;
-        let next_offset = (items.len() > size).then(|| self.positions().end - 1);
-        items.truncate(size);
-        Page { items, next_offset }
-    }
-
-    /// Pages a whole list, keeping those whose `text` holds the query.
-    pub fn among<T>(&self, all: impl IntoIterator<Item = T>, text: impl Fn(&T) -> String) -> Page<T> {
-        let query = self.query().map(crate::text::ignoring_accents);
-        let matching = all.into_iter().filter(|item| {
-            query.as_ref().is_none_or(|query| crate::text::ignoring_accents(&text(item)).contains(query))
-        });
-        self.page(matching.take(self.positions().end).skip(self.positions().start).collect())
-    }
-}
-
-const MAX_PAGE: usize = 500;
-const MAX_OFFSET: usize = 100_000_000;

@@ -8,11 +8,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
-use super::{Admin, Page, Paging};
+use super::{Admin, Search};
 use crate::accounts::{CENTRE, DOMAIN_ADMIN, PROFILE, User, entry_id};
 use crate::clock::Time;
 use crate::config::QuotaLimits;
-use crate::directory::{Entry, Filter, Record};
+use crate::directory::{Entry, Filter, List, Record, Sorted};
 use crate::mail::Mail;
 use crate::refusal::{Refusal, Result};
 use crate::secret::{sha256, short_digest};
@@ -76,14 +76,14 @@ impl Admin<'_> {
     }
 
     /// The users with counts or settings at this Centre, the blacklisted first.
-    pub async fn quotas(&self, centre: &str, paging: &Paging) -> Result<Page<Quota>> {
+    pub async fn quotas(&self, centre: &str, search: &Search) -> Result<List<Quota>> {
         self.require_centre(centre)?;
-        let mut all: Vec<Usage> =
-            self.accounts.directory().records(&[self.home_centre(centre).await?], 0..usize::MAX).await?;
-        all.sort_by(|a, b| {
-            (a.blacklisted.is_none(), &a.username).cmp(&(b.blacklisted.is_none(), &b.username))
-        });
-        Ok(paging.among(all.into_iter().map(|usage| self.view(usage)), |quota| quota.username.clone()))
+        let centre = self.home_centre(centre).await?;
+        let sorted = search
+            .narrow(Sorted::new(&centre, &centre, "state", Usage::place), |usage| usage.username.clone());
+        let today = self.now.date_naive();
+        let usual = self.config.quotas;
+        Ok(self.accounts.directory().list_records([sorted]).map(move |usage| usage.into_quota(today, usual)))
     }
 
     pub async fn report(&self, centre: &str, username: &str, report: &Report) -> Result<Quota> {
@@ -136,8 +136,9 @@ impl Admin<'_> {
     }
 
     async fn forget_by(&self, key: String) -> Result<()> {
-        for usage in self.accounts.directory().records::<Usage>(&[key], 0..usize::MAX).await? {
-            self.accounts.directory().delete_record::<Usage>(&usage.id()).await?;
+        let directory = self.accounts.directory();
+        for id in directory.pick_records(&key, |usage: Usage| Some(usage.id())).await? {
+            directory.delete_record::<Usage>(&id).await?;
         }
         Ok(())
     }
@@ -233,7 +234,7 @@ impl Admin<'_> {
     async fn administrators_of(&self, centre: &str) -> Result<Vec<String>> {
         let own = Filter::All(vec![Filter::equals(PROFILE, "Administrator"), Filter::equals(CENTRE, centre)]);
         for filter in [own, Filter::equals(DOMAIN_ADMIN, "TRUE")] {
-            let users = self.accounts.people(filter, 0..100).await?;
+            let users = self.accounts.people(filter, 100).await?;
             let addresses: Vec<_> = users
                 .iter()
                 .map(User::of)
@@ -247,12 +248,8 @@ impl Admin<'_> {
         Ok(Vec::new())
     }
 
-    fn view(&self, mut usage: Usage) -> Quota {
-        usage.turn_to(self.now.date_naive());
-        let ([files, bytes], (blacklisted_since, reason)) = (usage.used, usage.blacklisted.unzip());
-        let (limits, blacklisted) = (usage.limits.unwrap_or(self.config.quotas), reason.is_some());
-        let Usage { centre, username, day, warned, .. } = usage;
-        Quota { centre, username, day, files, bytes, limits, warned, blacklisted, blacklisted_since, reason }
+    fn view(&self, usage: Usage) -> Quota {
+        usage.into_quota(self.now.date_naive(), self.config.quotas)
     }
 }
 
@@ -264,6 +261,29 @@ impl Usage {
             username: User::of(entry).username,
             ..Self::default()
         }
+    }
+
+    fn into_quota(mut self, today: NaiveDate, usual: QuotaLimits) -> Quota {
+        self.turn_to(today);
+        let [files, bytes] = self.used;
+        let (blacklisted_since, reason) = self.blacklisted.unzip();
+        Quota {
+            centre: self.centre,
+            username: self.username,
+            day: self.day,
+            files,
+            bytes,
+            limits: self.limits.unwrap_or(usual),
+            warned: self.warned,
+            blacklisted: reason.is_some(),
+            blacklisted_since,
+            reason,
+        }
+    }
+
+    /// The blacklisted first, then by name.
+    fn place(&self) -> String {
+        format!("{}{}", u8::from(self.blacklisted.is_none()), self.username)
     }
 
     /// Only forward: a node whose clock lags must not wipe the new day.
@@ -314,6 +334,14 @@ impl Record for Usage {
 
     fn keys(&self) -> Vec<String> {
         vec![self.centre.clone(), format!("/{}", self.account)]
+    }
+
+    fn list(&self) -> Option<String> {
+        Some(self.centre.clone())
+    }
+
+    fn is_placed_like(&self, old: &Self) -> bool {
+        self.place() == old.place()
     }
 }
 

@@ -1,12 +1,14 @@
 //! Users. A Centre's administrators manage those whose home it is, and see its groups' members.
 
-use super::{Admin, Page, Paging, Reach};
+use std::collections::HashSet;
+
+use super::{Admin, Reach, Search};
 use crate::accounts::*;
-use crate::directory::{Change, Entry, Filter, GLOBAL};
+use crate::directory::{Change, Entry, Filter, GLOBAL, List};
 use crate::refusal::{Refusal, Result};
 
 impl Admin<'_> {
-    pub async fn users(&self, paging: &Paging) -> Result<Page<User>> {
+    pub fn users(&self, search: &Search) -> Result<List<User>> {
         self.require_any()?;
         let starts = |query: &str| {
             // LDAP refuses to compare `mail` with anything but ASCII.
@@ -15,26 +17,15 @@ impl Admin<'_> {
                 .filter(|name| *name != "mail" || query.is_ascii());
             Filter::Any(attributes.map(|name| Filter::StartsWith(name, query.into())).collect())
         };
-        let mut filters: Vec<_> = paging.query().map(starts).into_iter().collect();
+        let mut filters: Vec<_> = search.text().map(starts).into_iter().collect();
         if let Reach::Centre(centre) = &self.caller.manages {
             filters.push(Filter::Any(vec![
                 Filter::equals(CENTRE, centre),
                 Filter::StartsWith(MEMBER_OF, format!("{centre}/")),
             ]));
         }
-        filters.push(Filter::equals("objectClass", "inetOrgPerson"));
-        self.page_of_users(filters, paging).await
-    }
-
-    pub(super) async fn page_of_users(&self, filters: Vec<Filter>, paging: &Paging) -> Result<Page<User>> {
-        Ok(paging.page(
-            self.accounts
-                .people(Filter::All(filters), paging.positions())
-                .await?
-                .iter()
-                .map(User::of)
-                .collect(),
-        ))
+        let filter = if filters.is_empty() { Filter::Everything } else { Filter::All(filters) };
+        Ok(self.accounts.list(filter))
     }
 
     pub async fn user(&self, username: &str) -> Result<User> {
@@ -209,14 +200,17 @@ impl Admin<'_> {
             self.require_domain()?;
         }
         if let Some(groups) = &fields.groups {
-            entry.set(MEMBER_OF, Vec::new());
+            let held: HashSet<_> = old.values(MEMBER_OF).iter().collect();
+            let mut spelled = Vec::new();
             for group in groups {
-                let kept = old.values(MEMBER_OF).iter().find(|kept| *kept == group).cloned();
-                entry.apply(&Change::Add(
-                    MEMBER_OF,
-                    if let Some(kept) = kept { kept } else { self.existing_group(group).await? },
-                ));
+                spelled.push(if held.contains(group) {
+                    group.clone()
+                } else {
+                    self.existing_group(group).await?
+                });
             }
+            entry.set(MEMBER_OF, Vec::new());
+            entry.add_values(MEMBER_OF, spelled);
         }
         for centre in
             only_in(&entry, old).chain(only_in(old, &entry)).filter_map(|group| group.split('/').next())
@@ -230,8 +224,8 @@ impl Admin<'_> {
     }
 }
 
-fn only_in<'a>(entry: &'a Entry, other: &'a Entry) -> impl Iterator<Item = &'a String> {
-    entry.values(MEMBER_OF).iter().filter(|group| !other.has(MEMBER_OF, group))
+fn only_in<'a>(entry: &'a Entry, other: &Entry) -> impl Iterator<Item = &'a String> + use<'a> {
+    entry.values_not_in(other, MEMBER_OF).into_iter()
 }
 
 /// The changed fields, with the new values of those that grant something.

@@ -27,7 +27,7 @@ fn users() -> Vec<Operation<Caller>> {
             session,
         ),
         operation("GET /users", "List and search users", async |call: &Call<'_>, paging: Paging| {
-            call.admin().users(&paging).await
+            paging.of(call.admin().users(&paging.search())?).await
         }),
         operation("POST /users", "Create a user", async |call: &Call<'_>, fields: UserFields| {
             call.admin().create_user(&fields.username.clone().unwrap_or_default(), fields).await
@@ -67,12 +67,8 @@ fn users() -> Vec<Operation<Caller>> {
             },
         ),
         operation("GET /audit", "List changes, newest first", async |call: &Call<'_>, query: AuditQuery| {
-            call.admin()
-                .audit(
-                    query.until,
-                    &Paging { q: query.q, offset: query.offset, limit: query.limit, everything: false },
-                )
-                .await
+            let paging = Paging { q: query.q, offset: query.offset, limit: query.limit, everything: false };
+            paging.of(call.admin().audit(query.until, &paging.search())?).await
         }),
     ]
 }
@@ -121,7 +117,12 @@ fn groups() -> Vec<Operation<Caller>> {
             "GET /centres/{centre}/groups/{group}/members",
             "List members",
             async |call: &Call<'_>, paging: Paging| {
-                call.admin().members(call.part("centre"), call.part("group"), &paging).await
+                paging
+                    .of(call
+                        .admin()
+                        .members(call.part("centre"), call.part("group"), &paging.search())
+                        .await?)
+                    .await
             },
         ),
         operation(
@@ -150,7 +151,9 @@ fn quotas() -> Vec<Operation<Caller>> {
         operation(
             "GET /centres/{centre}/quotas",
             "List quotas, the blacklisted first",
-            async |call: &Call<'_>, paging: Paging| call.admin().quotas(call.part("centre"), &paging).await,
+            async |call: &Call<'_>, paging: Paging| {
+                paging.of(call.admin().quotas(call.part("centre"), &paging.search()).await?).await
+            },
         ),
         operation(
             "GET /centres/{centre}/quotas/{user}",

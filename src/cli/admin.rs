@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use chrono::NaiveDate;
 use clap::{Args, Subcommand};
 
-use super::{Outcome, Output, all_pages, block_on, load_config, note, say, user};
+use super::{Outcome, Output, block_on, load_config, note, say, user};
 use crate::accounts::Accounts;
-use crate::admin::{Admin, Report};
+use crate::admin::{Admin, Event, Report, Search};
 use crate::clock::{self, Time};
 use crate::config::QuotaLimits;
 use crate::directory::ldif;
@@ -151,28 +151,19 @@ pub fn run(config: &Path, command: Command, output: Output, now: Time) -> Outcom
             }
             Command::Group(command) => group(admin, command, output).await?,
             Command::Quota(command) => quota(admin, command, output).await?,
-            Command::Audit { query, until } => output.show(
-                &all_pages(query, async |paging| admin.audit(until, paging).await).await?,
-                |events| {
-                    events.iter().for_each(|e| {
-                        say(format_args!(
-                            "{} {} {} {} {}",
-                            clock::format(e.time),
-                            e.actor,
-                            e.action,
-                            e.target,
-                            e.detail
-                        ))
-                    });
-                },
-            ),
+            Command::Audit { query, until } => {
+                let line = |Event { time, actor, action, target, detail, .. }: &Event| {
+                    format!("{} {actor} {action} {target} {detail}", clock::format(*time))
+                };
+                output.list(admin.audit(until, &Search::new(query.as_deref()))?, line).await?;
+            }
             Command::Sync { source } => output.fields(&admin.sync(&source).await?),
             Command::Import(arguments) => import(admin, arguments, output).await?,
             Command::Export => {
                 let mut out = BufWriter::new(std::io::stdout().lock());
                 accounts
                     .directory()
-                    .for_each(&mut |entry| {
+                    .for_each(async |entry| {
                         ldif::write(&mut out, &entry).map_err(|error| Refusal::unavailable("output", error))
                     })
                     .await?;
@@ -206,10 +197,7 @@ async fn group(admin: &Admin<'_>, command: Group, output: Output) -> Outcome {
         }
         Group::Members { group } => {
             let (centre, name) = parts(&group)?;
-            output.show(
-                &all_pages(None, async |paging| admin.members(centre, name, paging).await).await?,
-                |users| user::list(users),
-            );
+            user::list(admin.members(centre, name, &Search::default()).await?, output).await?;
         }
         Group::AddMember { group, username } => set_member(&group, &username, true).await?,
         Group::RemoveMember { group, username } => set_member(&group, &username, false).await?,
@@ -220,22 +208,11 @@ async fn group(admin: &Admin<'_>, command: Group, output: Output) -> Outcome {
 async fn quota(admin: &Admin<'_>, command: Quota, output: Output) -> Outcome {
     let quota = match command {
         Quota::List { centre } => {
-            output.show(
-                &all_pages(None, async |paging| admin.quotas(&centre, paging).await).await?,
-                |quotas| {
-                    let state = |blacklisted| if blacklisted { "  blacklisted" } else { "" };
-                    quotas.iter().for_each(|q| {
-                        say(format_args!(
-                            "{:<37} {:>8} files {:>14} bytes{}",
-                            q.username,
-                            q.files,
-                            q.bytes,
-                            state(q.blacklisted)
-                        ))
-                    });
-                },
-            );
-            return Ok(());
+            let line = |quota: &crate::admin::Quota| {
+                let state = if quota.blacklisted { "  blacklisted" } else { "" };
+                format!("{:<37} {:>8} files {:>14} bytes{state}", quota.username, quota.files, quota.bytes)
+            };
+            return output.list(admin.quotas(&centre, &Search::default()).await?, line).await;
         }
         Quota::Show(Holder { centre, username }) => admin.quota(&centre, &username).await?,
         Quota::Report { holder, id, files, bytes } => {

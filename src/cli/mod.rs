@@ -18,11 +18,11 @@ use clap::{CommandFactory, Parser, Subcommand};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::admin::{Page, Paging};
 use crate::backup;
 use crate::clock::{Clock, Time};
 use crate::config::{Config, Findings};
-use crate::refusal::{Outcome, Refusal};
+use crate::directory::List;
+use crate::refusal::Outcome;
 use crate::text::printable;
 
 /// A SAML and OpenID Connect federation gateway.
@@ -174,6 +174,37 @@ impl Output {
         }
     }
 
+    /// Writes each item as it is read: a line of text, or a member of one JSON array.
+    async fn list<T: Serialize + Send + 'static>(
+        self,
+        list: List<T>,
+        line: impl Fn(&T) -> String,
+    ) -> Outcome {
+        let mut batches = list.batches().await?;
+        let mut is_first = true;
+        while let Some(batch) = batches.next().await? {
+            let mut text = String::new();
+            for item in &batch {
+                match self {
+                    Self::Text => text += &(printable(&line(item)) + "\n"),
+                    Self::Json => {
+                        text += if is_first { "[\n  " } else { ",\n  " };
+                        text += &format!("{:#}", json!(item)).replace('\n', "\n  ");
+                    }
+                }
+                is_first = false;
+            }
+            match std::io::stdout().write_all(text.as_bytes()) {
+                Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => return Ok(()),
+                written => written?,
+            }
+        }
+        if let Self::Json = self {
+            let _ = writeln!(std::io::stdout(), "{}", if is_first { "[]" } else { "\n]" });
+        }
+        Ok(())
+    }
+
     /// As text, one field a line.
     fn fields(self, value: &impl Serialize) {
         fn lines(prefix: &str, value: &Value) {
@@ -191,13 +222,6 @@ impl Output {
     fn done(self, what: impl std::fmt::Display) {
         self.show(&json!({ "done": what.to_string() }), |_| say(what));
     }
-}
-
-async fn all_pages<T>(
-    q: Option<String>,
-    fetch: impl AsyncFn(&Paging) -> Result<Page<T>, Refusal>,
-) -> Outcome<Vec<T>> {
-    Ok(fetch(&Paging { q, everything: true, ..Paging::default() }).await?.items)
 }
 
 fn say_json(value: &serde_json::Value) {

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
-use super::{Outcome, Output, all_pages, say};
+use super::{Outcome, Output, say};
 use crate::accounts::{Address, User, UserFields};
-use crate::admin::Admin;
+use crate::admin::{Admin, Search};
+use crate::directory::List;
 use crate::files;
 
 #[derive(Subcommand)]
@@ -107,8 +108,7 @@ pub async fn run(admin: &Admin<'_>, command: Command, output: Output) -> Outcome
                 .await?;
             output.show(&user, |user| say(format_args!("added {}", user.username)));
         }
-        Command::List { query } => output
-            .show(&all_pages(query, async |paging| admin.users(paging).await).await?, |users| list(users)),
+        Command::List { query } => list(admin.users(&Search::new(query.as_deref()))?, output).await?,
         Command::Show { username } => output.fields(&admin.user(&username).await?),
         Command::Update { username, fields } => update(&username, fields.into(), "updated").await?,
         Command::Passwd { username } => {
@@ -144,18 +144,16 @@ pub async fn run(admin: &Admin<'_>, command: Command, output: Output) -> Outcome
     Ok(())
 }
 
-pub fn list(users: &[User]) {
-    say(format_args!("{:<37} {:<24} {:<30} PROVIDER", "USERNAME", "NAME", "E-MAIL"));
-    for user in users {
-        let (email, locked) =
-            (user.email.as_deref().unwrap_or_default(), if user.locked { " (locked)" } else { "" });
-        say(format_args!(
-            "{:<37} {:<24} {email:<30} {}{locked}",
-            user.username,
-            user.full_name(),
-            user.provider
-        ));
+pub async fn list(users: List<User>, output: Output) -> Outcome {
+    if let Output::Text = output {
+        say(format_args!("{:<37} {:<24} {:<30} PROVIDER", "USERNAME", "NAME", "E-MAIL"));
     }
+    let line = |user: &User| {
+        let email = user.email.as_deref().unwrap_or_default();
+        let locked = if user.locked { " (locked)" } else { "" };
+        format!("{:<37} {:<24} {email:<30} {}{locked}", user.username, user.full_name(), user.provider)
+    };
+    output.list(users, line).await
 }
 
 impl From<Fields> for UserFields {

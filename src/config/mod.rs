@@ -61,6 +61,8 @@ pub struct Config {
     pub mail: MailSettings,
     #[serde(default)]
     pub quotas: QuotaLimits,
+    #[serde(default)]
+    pub audit: AuditSettings,
     pub registry: Option<RegistrySettings>,
     pub store: Option<StoreSettings>,
     #[serde(default)]
@@ -215,6 +217,13 @@ impl Config {
             self.outbound.ca.as_ref().map(|path| crate::tls::client(Some(&self.home.join(path))))
         {
             findings.fault(&source.place(&["outbound", "ca"]), problem, "give a PEM file of authorities");
+        }
+        if self.audit.retention.is_some_and(|retention| retention.0 < chrono::TimeDelta::days(1)) {
+            findings.fault(
+                &source.place(&["audit", "retention"]),
+                "audit events would be deleted within a day",
+                "give days, such as \"400d\", or remove it to keep them all",
+            );
         }
         if !self.quotas.is_sound() {
             findings.fault(

@@ -153,6 +153,13 @@ pub struct SourceSettings {
 }
 
 #[derive(Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AuditSettings {
+    /// Without it, events are kept for ever.
+    pub retention: Option<Span>,
+}
+
+#[derive(Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct MailSettings {
     /// May hold a password.

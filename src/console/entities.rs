@@ -1,16 +1,17 @@
 //! An organisation's users, vessels, services, devices and MMSes, and their certificates.
 
 use super::organisations::registry;
-use crate::desk::{Desk, Next, unknown_action};
+use crate::desk::{Desk, Links, Next, unknown_action};
 use crate::pki::REASONS;
 use crate::refusal::{Refusal, Result};
-use crate::registry::model::{Attribute, EntityFields, EntityKind, VesselLink};
-use crate::registry::{CertificateView, Role, SHIP_ATTRIBUTES, Whose};
+use crate::registry::model::{Attribute, Entity, EntityFields, EntityKind, VesselLink};
+use crate::registry::{CertificateView, Order, Role, SHIP_ATTRIBUTES, Whose};
 use crate::web::{Block, Cell, Form, Input, Sheet};
 
 pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
     let (registry, (org, kind)) = (registry(desk)?, place(desk)?);
-    let (organisation, mut entities) = registry.entities(org, kind).await?;
+    let by_mrn = Order::new("mrn", |entity: &Entity| entity.fields.mrn.clone());
+    let (organisation, entities) = registry.entities(org, kind, by_mrn).await?;
     let mut sheet = desk.sheet(kind.plural());
     sheet.facts([(
         "organisation",
@@ -19,20 +20,22 @@ pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
     if registry.roles_in(&organisation).await?.contains(&kind.admin()) {
         sheet.link("new_entity", desk.at("/console/entity", &[("org", org), ("kind", kind.name())]));
     }
-    entities.sort_by_cached_key(|entity| entity.fields.mrn.clone());
-    let page = desk
-        .paging()
-        .among(entities, |entity| format!("{} {}", entity.fields.display_name(), entity.fields.mrn));
-    desk.list(&mut sheet, kind.plural(), ["display_name", "mrn", "permissions"], page, |entity| {
+    let text = |entity: &Entity| format!("{} {}", entity.fields.display_name(), entity.fields.mrn);
+    let entities = registry.list(desk.search().narrow(entities, text));
+    let links = desk.links();
+    let org = org.to_owned();
+    let row = move |entity: Entity| {
         let name = Some(entity.fields.display_name())
             .filter(|name| !name.is_empty())
             .unwrap_or_else(|| entity.fields.mrn.clone());
         [
-            Cell::link(name, address(desk, org, kind, &entity.fields.mrn)),
+            Cell::link(name, address(&links, &org, kind, &entity.fields.mrn)),
             Cell::code(entity.fields.mrn),
             entity.fields.permissions.into(),
         ]
-    });
+    };
+    desk.stored_list(&mut sheet, kind.plural(), ["display_name", "mrn", "permissions"], entities, row)
+        .await?;
     Ok(sheet)
 }
 
@@ -91,7 +94,7 @@ pub async fn change(desk: &Desk<'_>, action: &str) -> Result<Next> {
             // An approver makes the first user of an organisation that they cannot look into.
             let may_see = registry.organisation_for(org, Role::User).await.is_ok();
             Ok(Next::Page(if may_see {
-                address(desk, org, kind, &made)
+                address(&desk.links(), org, kind, &made)
             } else {
                 desk.at("/console/registry", &[])
             }))
@@ -165,8 +168,8 @@ fn place<'a>(desk: &'a Desk<'_>) -> Result<(&'a str, EntityKind)> {
     Ok((desk.query.require("org")?, kind.ok_or_else(|| Refusal::not_found("such kind"))?))
 }
 
-fn address(desk: &Desk<'_>, org: &str, kind: EntityKind, mrn: &str) -> String {
-    desk.at("/console/entity", &[("org", org), ("kind", kind.name()), ("mrn", mrn)])
+fn address(links: &Links, org: &str, kind: EntityKind, mrn: &str) -> String {
+    links.to("/console/entity", &[("org", org), ("kind", kind.name()), ("mrn", mrn)])
 }
 
 fn form(form: Form, kind: EntityKind, fields: &EntityFields) -> Form {

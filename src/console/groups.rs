@@ -1,6 +1,6 @@
 //! Centres, their groups, and their members.
 
-use crate::accounts::DEFAULT_GROUP;
+use crate::accounts::{DEFAULT_GROUP, User};
 use crate::desk::{Desk, Next, unknown_action};
 use crate::directory::GLOBAL;
 use crate::refusal::Result;
@@ -56,24 +56,19 @@ pub async fn centre(desk: &Desk<'_>) -> Result<Sheet> {
 
 pub async fn group(desk: &Desk<'_>) -> Result<Sheet> {
     let (centre, group) = (desk.query.require("centre")?, desk.query.require("group")?);
-    let (mut sheet, members) = (
-        Sheet::named(desk.words, format!("{centre}/{group}")),
-        desk.admin().members(centre, group, &desk.paging()).await?,
-    );
-    desk.list(
-        sheet.heading("members"),
-        "members",
-        ["username", "display_name", "centre", ACTIONS],
-        members,
-        |user| {
-            [
-                super::users::link(desk, &user.username),
-                user.full_name().into(),
-                user.centre.into(),
-                Cell::button("remove_member", user.username),
-            ]
-        },
-    );
+    let members = desk.admin().members(centre, group, &desk.search()).await?;
+    let mut sheet = Sheet::named(desk.words, format!("{centre}/{group}"));
+    let links = desk.links();
+    let row = move |user: User| {
+        [
+            super::users::link(&links, &user.username),
+            user.full_name().into(),
+            user.centre.into(),
+            Cell::button("remove_member", user.username),
+        ]
+    };
+    let columns = ["username", "display_name", "centre", ACTIONS];
+    desk.stored_list(sheet.heading("members"), "members", columns, members, row).await?;
     sheet.heading("new_member").form(Form::post("add_member").blank("username").required());
     Ok(sheet)
 }

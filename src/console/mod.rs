@@ -2,6 +2,7 @@
 //! checks are those of the API.
 
 mod attention;
+mod audit;
 mod circles;
 mod entities;
 mod groups;
@@ -109,7 +110,7 @@ async fn show(desk: &Desk<'_>, path: &str) -> Result<Sheet> {
         "/organisation" => organisations::one(desk).await,
         "/entities" => entities::list(desk).await,
         "/entity" => entities::one(desk).await,
-        "/audit" => audit(desk).await,
+        "/audit" => audit::list(desk).await,
         _ => Err(Refusal::not_found("such page")),
     }
 }
@@ -126,34 +127,6 @@ async fn act(desk: &Desk<'_>, path: &str, action: &str) -> Result<Next> {
         "/entity" => entities::change(desk, action).await,
         _ => Err(unknown_action()),
     }
-}
-
-async fn audit(desk: &Desk<'_>) -> Result<Sheet> {
-    let until = desk.query.get("until").and_then(|day| day.parse().ok());
-    let (mut sheet, events) = (desk.sheet("audit"), desk.admin().audit(until, &desk.paging()).await?);
-    sheet.text("audit_note");
-    desk.list(
-        &mut sheet,
-        "audit",
-        ["time", "actor", "event", "target", "centre", "detail"],
-        events,
-        |event| {
-            [
-                event.time.into(),
-                event.actor.into(),
-                event.action.into(),
-                event.target.into(),
-                event.centre.into(),
-                event.detail.into(),
-            ]
-        },
-    );
-    let earlier = until
-        .unwrap_or(desk.visit.now.date_naive())
-        .checked_sub_days(chrono::Days::new(31))
-        .unwrap_or_default();
-    sheet.link("earlier", desk.here(&[("offset", None), ("until", Some(&earlier.to_string()))]));
-    Ok(sheet)
 }
 
 fn forbidden(desk: &Desk<'_>) -> Refusal {

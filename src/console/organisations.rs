@@ -1,10 +1,12 @@
 //! The registry's organisations: applications, role mappings, and their own certificates.
 
 use super::entities::{certificates, change_certificates};
+use crate::admin::Paging;
 use crate::desk::{Desk, Next};
+use crate::directory::{List, place_of_time};
 use crate::refusal::{Refusal, Result};
 use crate::registry::model::{EntityKind, Organisation, RoleFields};
-use crate::registry::{Registry, Role};
+use crate::registry::{Order, Registry, Role};
 use crate::web::{ACTIONS, Block, Cell, Form, Sheet};
 
 pub fn registry<'a>(desk: &Desk<'a>) -> Result<Registry<'a>> {
@@ -12,44 +14,47 @@ pub fn registry<'a>(desk: &Desk<'a>) -> Result<Registry<'a>> {
 }
 
 pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
-    let (mut sheet, registry) = (desk.sheet("registry"), registry(desk)?);
-    let link = |organisation: &Organisation| {
-        Cell::link(
-            &organisation.fields.name,
-            desk.at("/console/organisation", &[("org", &organisation.fields.mrn)]),
-        )
-    };
-    let row = |organisation: Organisation| {
-        [
-            link(&organisation),
-            Cell::code(organisation.fields.mrn),
-            organisation.fields.country.into(),
-            organisation.stamp.created_at.into(),
-        ]
-    };
-    let (columns, paging) = (["organisation", "mrn", "country", "since"], desk.paging());
-    let text =
-        |organisation: &Organisation| format!("{} {}", organisation.fields.name, organisation.fields.mrn);
+    const COLUMNS: [&str; 4] = ["organisation", "mrn", "country", "since"];
+    let registry = registry(desk)?;
+    let mut sheet = desk.sheet("registry");
+    let by_age = || Order::new("age", |other: &Organisation| place_of_time(other.stamp.created_at));
     if desk.query.get("waiting").is_some() {
-        let waiting = paging.among(registry.organisations(false).await?, text);
-        desk.list(sheet.heading("applications"), "applications", columns, waiting, row);
+        let waiting = found(desk, false, by_age())?;
+        desk.stored_list(sheet.heading("applications"), "applications", COLUMNS, waiting, row(desk)).await?;
         return Ok(sheet);
     }
     if registry.caller.has(Role::ApproveOrg) && !desk.is_export() {
-        let first = crate::admin::Paging { offset: None, ..paging.clone() }
-            .among(registry.organisations(false).await?, text);
-        let has_more = first.next_offset.is_some();
-        sheet.heading("applications").table("applications", columns, first.items.into_iter().map(row));
-        if has_more {
+        let first = Paging { offset: None, ..desk.paging() }.of(found(desk, false, by_age())?).await?;
+        sheet.heading("applications").table("applications", COLUMNS, first.items.into_iter().map(row(desk)));
+        if first.next_offset.is_some() {
             sheet.link("all_applications", desk.at("/console/registry", &[("waiting", "1")]));
         }
     }
-    let mut approved = registry.organisations(true).await?;
-    approved.sort_by_key(|other| {
-        (registry.caller.organisation != Some(other.stamp.id), other.fields.name.clone())
+    let own = registry.caller.organisation;
+    let own_first = Order::new(format!("name, after {own:?}"), move |other: &Organisation| {
+        format!("{}{}", u8::from(own != Some(other.stamp.id)), other.fields.name)
     });
-    desk.list(sheet.heading("organisations"), "organisations", columns, paging.among(approved, text), row);
+    let approved = found(desk, true, own_first)?;
+    desk.stored_list(sheet.heading("organisations"), "organisations", COLUMNS, approved, row(desk)).await?;
     Ok(sheet)
+}
+
+fn found(desk: &Desk<'_>, approved: bool, order: Order<Organisation>) -> Result<List<Organisation>> {
+    let registry = registry(desk)?;
+    let text = |other: &Organisation| format!("{} {}", other.fields.name, other.fields.mrn);
+    Ok(registry.list(desk.search().narrow(registry.organisations(approved, order)?, text)))
+}
+
+fn row(desk: &Desk<'_>) -> impl Fn(Organisation) -> [Cell; 4] + use<> {
+    let links = desk.links();
+    move |Organisation { stamp, fields, .. }| {
+        [
+            Cell::link(fields.name, links.to("/console/organisation", &[("org", &fields.mrn)])),
+            Cell::code(fields.mrn),
+            fields.country.into(),
+            stamp.created_at.into(),
+        ]
+    }
 }
 
 pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {

@@ -4,29 +4,25 @@ use crate::admin::Quota;
 use crate::config::QuotaLimits;
 use crate::desk::{Desk, Next, unknown_action};
 use crate::refusal::Result;
-use crate::web::{Cell, Form, Sheet};
+use crate::web::{Cell, Form, Sheet, Words};
 
 pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
     let centre = desk.query.require("centre")?;
-    let (mut sheet, quotas) = (
-        Sheet::named(desk.words, desk.words.with("quotas_of", centre)),
-        desk.admin().quotas(centre, &desk.paging()).await?,
-    );
-    desk.list(
-        sheet.text("quotas_note"),
-        "quotas",
-        ["username", "files_today", "bytes_today", "state"],
-        quotas,
-        |quota| {
-            let address = desk.at("/console/quota", &[("centre", centre), ("username", &quota.username)]);
-            [
-                Cell::link(&quota.username, address),
-                Cell::number(quota.files),
-                Cell::number(quota.bytes),
-                state(desk, &quota),
-            ]
-        },
-    );
+    let quotas = desk.admin().quotas(centre, &desk.search()).await?;
+    let words = desk.words;
+    let links = desk.links();
+    let mut sheet = Sheet::named(words, words.with("quotas_of", centre));
+    let row = move |quota: Quota| {
+        let address = links.to("/console/quota", &[("centre", &quota.centre), ("username", &quota.username)]);
+        [
+            Cell::link(&quota.username, address),
+            Cell::number(quota.files),
+            Cell::number(quota.bytes),
+            state(words, &quota),
+        ]
+    };
+    let columns = ["username", "files_today", "bytes_today", "state"];
+    desk.stored_list(sheet.text("quotas_note"), "quotas", columns, quotas, row).await?;
     let form = Form { address: Some(desk.at("/console/quota", &[])), ..Form::get("open") };
     sheet.heading("another_user").form(form.hidden("centre", centre).blank("username").required());
     Ok(sheet)
@@ -40,7 +36,7 @@ pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
         (Sheet::named(desk.words, desk.words.with("quotas_of", &quota.username)), quota.limits);
     sheet.facts([
         ("centre", Cell::link(centre, desk.at("/console/quotas", &[("centre", centre)]))),
-        ("state", state(desk, &quota)),
+        ("state", state(desk.words, &quota)),
         ("since", quota.blacklisted_since.into()),
         ("cause", quota.reason.as_deref().map(|reason| desk.words.find(&format!("by_{reason}"))).into()),
         ("files_today", Cell::number(quota.files)),
@@ -84,10 +80,10 @@ pub async fn change(desk: &Desk<'_>, action: &str) -> Result<Next> {
     Ok(Next::SamePage)
 }
 
-fn state(desk: &Desk<'_>, quota: &Quota) -> Cell {
+fn state(words: Words, quota: &Quota) -> Cell {
     match (quota.blacklisted, quota.warned) {
-        (true, _) => Cell::badge(desk.words.get("blacklisted"), false),
-        (false, true) => Cell::warning(desk.words.get("warned")),
-        (false, false) => Cell::badge(desk.words.get("active"), true),
+        (true, _) => Cell::badge(words.get("blacklisted"), false),
+        (false, true) => Cell::warning(words.get("warned")),
+        (false, false) => Cell::badge(words.get("active"), true),
     }
 }

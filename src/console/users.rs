@@ -1,30 +1,31 @@
 //! Users: the list, a new one, and one user's page.
 
+use std::collections::HashSet;
+
 use crate::accounts::{Address, User, UserFields};
-use crate::desk::{Desk, Next, unknown_action};
+use crate::desk::{Desk, Links, Next, unknown_action};
 use crate::directory::GLOBAL;
 use crate::refusal::Result;
-use crate::web::{ACTIONS, Block, Cell, Form, Sheet};
+use crate::web::{ACTIONS, Block, Cell, Form, Sheet, Words};
 
 pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
-    let (mut sheet, users) = (desk.sheet("users"), desk.admin().users(&desk.paging()).await?);
+    let users = desk.admin().users(&desk.search())?;
+    let mut sheet = desk.sheet("users");
     sheet.link("new_user", desk.at("/console/new-user", &[]));
-    desk.list(
-        &mut sheet,
-        "users",
-        ["username", "display_name", "email", "centre", "profile", "state"],
-        users,
-        |user| {
-            [
-                link(desk, &user.username),
-                user.full_name().into(),
-                user.email.as_deref().into(),
-                user.centre.as_deref().into(),
-                user.profile.as_deref().into(),
-                state(desk, &user),
-            ]
-        },
-    );
+    let links = desk.links();
+    let words = desk.words;
+    let row = move |user: User| {
+        [
+            link(&links, &user.username),
+            user.full_name().into(),
+            user.email.as_deref().into(),
+            user.centre.as_deref().into(),
+            user.profile.as_deref().into(),
+            state(words, &user),
+        ]
+    };
+    let columns = ["username", "display_name", "email", "centre", "profile", "state"];
+    desk.stored_list(&mut sheet, "users", columns, users, row).await?;
     Ok(sheet)
 }
 
@@ -55,7 +56,7 @@ pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
         ("display_name", user.full_name().into()),
         ("email", user.email.as_deref().into()),
         ("provider", user.provider.as_str().into()),
-        ("state", state(desk, &user)),
+        ("state", state(words, &user)),
         ("second_factor", factor.into()),
     ]);
     if may_manage {
@@ -72,6 +73,7 @@ pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
     let synced =
         user.synced_groups.iter().map(|group| [group.as_str().into(), words.get("from_source").into()]);
     sheet.heading("groups").table("groups", ["group", ACTIONS], rows.chain(synced));
+    let joined: HashSet<_> = user.groups.iter().collect();
     let mut others = Vec::new();
     for centre in admin.centres().await?.into_iter().filter(|centre| may_change(centre)) {
         others.extend(
@@ -80,7 +82,7 @@ pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
                 .await?
                 .iter()
                 .map(|name| format!("{centre}/{name}"))
-                .filter(|group| !user.groups.contains(group)),
+                .filter(|group| !joined.contains(group)),
         );
     }
     sheet.blocks.extend(
@@ -123,12 +125,12 @@ pub async fn change(desk: &Desk<'_>, action: &str) -> Result<Next> {
     admin.update_user(name, fields).await.map(|_| Next::SamePage)
 }
 
-pub fn link(desk: &Desk<'_>, username: &str) -> Cell {
-    Cell::link(username, desk.at("/console/user", &[("name", username)]))
+pub fn link(links: &Links, username: &str) -> Cell {
+    Cell::link(username, links.to("/console/user", &[("name", username)]))
 }
 
-fn state(desk: &Desk<'_>, user: &User) -> Cell {
-    Cell::badge(desk.words.get(if user.locked { "locked" } else { "active" }), !user.locked)
+fn state(words: Words, user: &User) -> Cell {
+    Cell::badge(words.get(if user.locked { "locked" } else { "active" }), !user.locked)
 }
 
 async fn fields(desk: &Desk<'_>, mut form: Form, user: &User) -> Result<Form> {

@@ -1,7 +1,9 @@
 //! Lists that search, page and export.
 
 use super::Desk;
-use crate::admin::{Page, Paging};
+use crate::admin::{Page, Paging, Search};
+use crate::directory::List;
+use crate::refusal::Result;
 use crate::web::{Block, Cell, Form, Input, Sheet};
 
 impl Desk<'_> {
@@ -9,6 +11,27 @@ impl Desk<'_> {
         let offset =
             self.query.get("offset").and_then(|offset| offset.parse().ok()).filter(|_| !self.is_export());
         Paging { q: self.query.owned("q"), offset, limit: Some(PAGE), everything: self.is_export() }
+    }
+
+    pub fn search(&self) -> Search {
+        Search::new(self.query.get("q"))
+    }
+
+    /// [`Self::list`] for one that is kept in the directory: a page reads its rows, and an export streams.
+    pub async fn stored_list<T: Send + 'static, const N: usize>(
+        &self,
+        sheet: &mut Sheet,
+        name: &'static str,
+        columns: [&'static str; N],
+        list: List<T>,
+        row: impl Fn(T) -> [Cell; N] + Send + 'static,
+    ) -> Result<()> {
+        if self.is_export() {
+            sheet.streamed_table(name, columns, list, row);
+        } else {
+            self.list(sheet, name, columns, self.paging().of(list).await?, row);
+        }
+        Ok(())
     }
 
     /// Must be the sheet's first table, which is the one that is exported.

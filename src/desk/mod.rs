@@ -25,6 +25,18 @@ pub struct Desk<'a> {
     pub menu: Vec<(&'static str, &'static str, bool)>,
 }
 
+/// Makes the addresses of our pages, also for rows that are made after the request has ended.
+pub struct Links {
+    prefix: String,
+}
+
+impl Links {
+    pub fn to(&self, path: &str, query: &[(&str, &str)]) -> String {
+        let query: Vec<_> = query.iter().map(|&(name, value)| (name, Some(value))).collect();
+        with_query(&format!("{}{path}", self.prefix), &query)
+    }
+}
+
 /// Where an action leads.
 pub enum Next {
     SamePage,
@@ -69,7 +81,11 @@ impl<'a> Desk<'a> {
         let done = |address: &str| Ok(web::redirect(&with_query(address, &[("done", Some("1"))])).into());
         if !self.visit.is_post() {
             let sheet = show().await?;
-            return if self.is_export() { sheet.export().map(Step::from) } else { self.answer(&sheet, None) };
+            return if self.is_export() {
+                sheet.export().await.map(Step::from)
+            } else {
+                self.answer(&sheet, None)
+            };
         }
         if !same(&self.visitor.session.form_token(), &self.typed("token")) {
             return Err(Refusal::new(
@@ -140,8 +156,11 @@ impl<'a> Desk<'a> {
 
     /// The address of one of our pages.
     pub fn at(&self, path: &str, query: &[(&str, &str)]) -> String {
-        let query: Vec<_> = query.iter().map(|&(name, value)| (name, Some(value))).collect();
-        with_query(&format!("{}{path}", self.visit.network.prefix()), &query)
+        self.links().to(path, query)
+    }
+
+    pub fn links(&self) -> Links {
+        Links { prefix: self.visit.network.prefix().into() }
     }
 
     /// This page's address, with these parameters changed.

@@ -1,6 +1,6 @@
 //! Entries, changes to them, and filters over them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use ldap3::ldap_escape;
 
@@ -12,6 +12,8 @@ pub struct Entry {
     pub dn: Dn,
     /// By lower-case name; no list is empty.
     pub(super) attributes: BTreeMap<String, Vec<String>>,
+    /// Likewise the values that are not UTF-8, such as photos. We read none, and lose none.
+    pub(super) binary: BTreeMap<String, Vec<Vec<u8>>>,
 }
 
 #[derive(Clone, Debug)]
@@ -26,6 +28,7 @@ pub enum Change {
 
 #[derive(Clone, Debug)]
 pub enum Filter {
+    Everything,
     Equals(&'static str, String),
     StartsWith(&'static str, String),
     Any(Vec<Filter>),
@@ -36,8 +39,11 @@ impl Entry {
     /// An entry of these classes that holds its naming attribute.
     pub fn new(dn: Dn, classes: &[&str]) -> Self {
         let (attribute, value) = dn.name();
-        let entry = Self { dn: dn.clone(), attributes: BTreeMap::new() };
-        entry.with("objectClass", classes.iter().copied()).with(attribute, [value])
+        Self::empty(dn.clone()).with("objectClass", classes.iter().copied()).with(attribute, [value])
+    }
+
+    pub(super) fn empty(dn: Dn) -> Self {
+        Self { dn, attributes: BTreeMap::new(), binary: BTreeMap::new() }
     }
 
     pub fn with(mut self, attribute: &str, values: impl IntoIterator<Item = impl Into<String>>) -> Self {
@@ -46,12 +52,64 @@ impl Entry {
     }
 
     pub fn set(&mut self, attribute: &str, values: Vec<String>) {
-        match values.is_empty() {
-            true => self.attributes.remove(&attribute.to_ascii_lowercase()),
-            false => self.attributes.insert(attribute.to_ascii_lowercase(), values),
-        };
+        self.binary.remove(&attribute.to_ascii_lowercase());
+        self.set_text(attribute, values);
     }
 
+    fn set_text(&mut self, attribute: &str, values: Vec<String>) {
+        if values.is_empty() {
+            self.attributes.remove(&attribute.to_ascii_lowercase());
+        } else {
+            self.attributes.insert(attribute.to_ascii_lowercase(), values);
+        }
+    }
+
+    /// Adds those that are not there yet.
+    pub fn add_values(&mut self, attribute: &str, new: impl IntoIterator<Item = String>) {
+        let mut known = self.comparable_values(attribute);
+        let mut values = self.values(attribute).to_vec();
+        values.extend(new.into_iter().filter(|value| known.insert(comparable(attribute, value))));
+        self.set_text(attribute, values);
+    }
+
+    /// Adds a value as LDAP and LDIF carry it.
+    pub(super) fn push_raw(&mut self, attribute: &str, value: Vec<u8>) {
+        let attribute = attribute.to_ascii_lowercase();
+        match String::from_utf8(value) {
+            Ok(text) => self.attributes.entry(attribute).or_default().push(text),
+            Err(other) => self.binary.entry(attribute).or_default().push(other.into_bytes()),
+        }
+    }
+
+    /// Text or not.
+    pub(super) fn raw_values(&self, attribute: &str) -> impl Iterator<Item = &[u8]> + use<'_> {
+        let binary = self.binary.get(&attribute.to_ascii_lowercase()).into_iter().flatten();
+        self.values(attribute).iter().map(String::as_bytes).chain(binary.map(Vec::as_slice))
+    }
+
+    /// Each attribute once, text or not.
+    pub(super) fn attribute_names(&self) -> impl Iterator<Item = &str> {
+        let only_binary = self.binary_attributes().filter(|name| !self.attributes.contains_key(*name));
+        self.attributes.keys().map(String::as_str).chain(only_binary)
+    }
+
+    /// Those with a value that is not UTF-8, in lower case.
+    pub fn binary_attributes(&self) -> impl Iterator<Item = &str> {
+        self.binary.keys().map(String::as_str)
+    }
+
+    /// Whether it has any value, text or not.
+    pub fn has_any(&self, attribute: &str) -> bool {
+        self.raw_values(attribute).next().is_some()
+    }
+
+    /// The bytes of all its values.
+    pub(super) fn size(&self) -> usize {
+        let text = self.attributes.values().flatten().map(String::len);
+        text.chain(self.binary.values().flatten().map(Vec::len)).sum()
+    }
+
+    /// The values that are text.
     pub fn values(&self, attribute: &str) -> &[String] {
         self.attributes
             .iter()
@@ -68,22 +126,51 @@ impl Entry {
         self.values(attribute).iter().any(|value| comparable(attribute, value) == *wanted)
     }
 
+    /// The values that `other` lacks.
+    pub fn values_not_in<'a>(&'a self, other: &Self, attribute: &str) -> Vec<&'a String> {
+        if self.values(attribute) == other.values(attribute) {
+            return Vec::new();
+        }
+        let theirs = other.comparable_values(attribute);
+        self.values(attribute)
+            .iter()
+            .filter(|value| !theirs.contains(&comparable(attribute, value)))
+            .collect()
+    }
+
+    pub(super) fn comparable_values(&self, attribute: &str) -> HashSet<String> {
+        self.values(attribute).iter().map(|value| comparable(attribute, value)).collect()
+    }
+
     /// False if the change does not hold.
     pub fn apply(&mut self, change: &Change) -> bool {
-        match change {
-            Change::Replace(attribute, values) => self.set(attribute, values.clone()),
-            Change::Add(attribute, value) if !self.has(attribute, value) => {
-                self.set(attribute, [self.values(attribute), std::slice::from_ref(value)].concat());
+        self.apply_all(std::slice::from_ref(change))
+    }
+
+    /// False if one does not hold; some may then have been made.
+    pub(super) fn apply_all(&mut self, changes: &[Change]) -> bool {
+        changes.chunk_by(|a, b| a.attribute() == b.attribute()).all(|run| self.apply_to_one_attribute(run))
+    }
+
+    /// Compares each value once, however many changes there are.
+    fn apply_to_one_attribute(&mut self, changes: &[Change]) -> bool {
+        let Some(attribute) = changes.first().map(Change::attribute) else { return true };
+        let mut values = ValueSet::of(attribute, self.values(attribute));
+        for change in changes {
+            let holds = match change {
+                Change::Replace(_, new) => {
+                    self.set(attribute, Vec::new());
+                    values = ValueSet::of(attribute, new);
+                    true
+                }
+                Change::Add(_, value) => values.add(comparable(attribute, value), value),
+                Change::Remove(_, value) => values.remove(&comparable(attribute, value)),
+            };
+            if !holds {
+                return false;
             }
-            Change::Remove(attribute, value) if self.has(attribute, value) => {
-                let kept = self
-                    .values(attribute)
-                    .iter()
-                    .filter(|other| comparable(attribute, other) != comparable(attribute, value));
-                self.set(attribute, kept.cloned().collect());
-            }
-            Change::Add(..) | Change::Remove(..) => return false,
         }
+        self.set_text(attribute, values.into_vec());
         true
     }
 
@@ -93,9 +180,58 @@ impl Entry {
             let moved = |value: &String| {
                 value.parse::<Dn>().map_or_else(|_| value.clone(), |dn| dn.moved(from, to).to_string())
             };
-            self.set(attribute, self.values(attribute).iter().map(moved).collect());
+            self.set_text(attribute, self.values(attribute).iter().map(moved).collect());
         }
         Self { dn: self.dn.moved(from, to), ..self }
+    }
+}
+
+impl Change {
+    fn attribute(&self) -> &'static str {
+        let (Self::Replace(attribute, _) | Self::Add(attribute, _) | Self::Remove(attribute, _)) = self;
+        attribute
+    }
+}
+
+/// An attribute's values in their order, found by their comparable form.
+#[derive(Default)]
+struct ValueSet {
+    values: Vec<Option<String>>,
+    positions: HashMap<String, Vec<usize>>,
+}
+
+impl ValueSet {
+    fn of(attribute: &str, values: &[String]) -> Self {
+        let mut set = Self::default();
+        values.iter().for_each(|value| set.push(comparable(attribute, value), value));
+        set
+    }
+
+    fn push(&mut self, key: String, value: &str) {
+        self.positions.entry(key).or_default().push(self.values.len());
+        self.values.push(Some(value.into()));
+    }
+
+    fn add(&mut self, key: String, value: &str) -> bool {
+        if self.positions.contains_key(&key) {
+            return false;
+        }
+        self.push(key, value);
+        true
+    }
+
+    fn remove(&mut self, key: &str) -> bool {
+        let Some(positions) = self.positions.remove(key) else { return false };
+        for position in positions {
+            if let Some(value) = self.values.get_mut(position) {
+                *value = None;
+            }
+        }
+        true
+    }
+
+    fn into_vec(self) -> Vec<String> {
+        self.values.into_iter().flatten().collect()
     }
 }
 
@@ -106,6 +242,7 @@ impl Filter {
 
     pub(super) fn matches(&self, entry: &Entry) -> bool {
         match self {
+            Self::Everything => true,
             Self::Equals(attribute, wanted) => entry.has(attribute, wanted),
             Self::StartsWith(attribute, start) => entry
                 .values(attribute)
@@ -120,6 +257,7 @@ impl Filter {
     pub(super) fn to_ldap(&self) -> String {
         let joined = |filters: &[Filter]| filters.iter().map(Self::to_ldap).collect::<String>();
         match self {
+            Self::Everything => "(objectClass=*)".into(),
             Self::Equals(attribute, value) => format!("({attribute}={})", ldap_escape(value)),
             Self::StartsWith(attribute, start) => format!("({attribute}={}*)", ldap_escape(start)),
             Self::Any(filters) => format!("(|{})", joined(filters)),

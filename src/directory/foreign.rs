@@ -22,7 +22,7 @@ impl ForeignDirectory {
 
     /// Every user, or an error: a search that the server cut short gives nothing.
     pub async fn users(&self) -> Result<Vec<Entry>> {
-        self.ldap.search(&self.settings.base, &self.settings.filter, 0..usize::MAX, &self.wanted()).await
+        self.ldap.search(&self.settings.base, &self.settings.filter, usize::MAX, &self.wanted()).await
     }
 
     /// The entry, if it is still one of the users.

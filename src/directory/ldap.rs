@@ -1,7 +1,6 @@
 //! The directory on an LDAP server, through a pool of bound connections.
 
-use std::collections::{BTreeMap, HashSet};
-use std::ops::Range;
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,7 +12,7 @@ use ldap3::exop::PasswordModify;
 use ldap3::{LdapConnAsync, LdapConnSettings, LdapError, LdapResult, Mod, Scope};
 use tokio::sync::Semaphore;
 
-use super::{Change, Dn, Entry, fault, units};
+use super::{Change, Dn, Entry, Query, fault, units};
 use crate::config::DirectorySettings;
 use crate::refusal::{Refusal, Result};
 
@@ -57,6 +56,19 @@ impl Ldap {
         Self { units_exist: AtomicBool::new(true), ..self }
     }
 
+    /// For another thread. It starts at the address that is in use.
+    pub fn with_own_pool(&self) -> Self {
+        Self {
+            settings: self.settings.clone(),
+            base: self.base.clone(),
+            tls: self.tls.clone(),
+            idle: Mutex::default(),
+            turns: Semaphore::new(POOL_SIZE),
+            units_exist: AtomicBool::new(self.units_exist.load(Ordering::Relaxed)),
+            current: AtomicUsize::new(self.position()),
+        }
+    }
+
     pub async fn read(&self, dn: &Dn, filter: &str, wanted: &[&str]) -> Result<Option<Entry>> {
         let dn = dn.to_string();
         // Without the adapter that `search` would add, which costs more than this loop.
@@ -73,47 +85,82 @@ impl Ldap {
         found.map(read).transpose()
     }
 
+    /// The first `limit` entries.
+    pub async fn first(&self, query: &Query, limit: usize) -> Result<Vec<Entry>> {
+        self.search(&query.base.to_string(), &query.filter.to_ldap(), limit, query.ldap_attributes()).await
+    }
+
     pub async fn search(
         &self,
         base: &str,
         filter: &str,
-        positions: Range<usize>,
+        limit: usize,
         wanted: &[&str],
     ) -> Result<Vec<Entry>> {
-        let timeout = self.timeout();
         let _turn = self.turn().await?;
-        // A long search is not late as long as entries keep coming.
-        let (found, result) = self
-            .with_connection(async |ldap| {
-                let adapters: Vec<Box<dyn Adapter<_, _>>> = vec![
-                    Box::new(EntriesOnly::new()),
-                    Box::new(PagedResults::new(positions.end.min(PAGE) as i32)),
-                ];
-                let started = ldap.with_timeout(timeout).streaming_search_with(
-                    adapters,
-                    base,
-                    Scope::Subtree,
-                    filter,
-                    wanted,
-                );
-                let (mut stream, mut found, mut position) = (started.await?, Vec::new(), 0);
-                while let Some(entry) = stream.next().await? {
-                    if position == positions.end {
-                        let id = stream.ldap_handle().last_id();
-                        stream.finish().await;
-                        ldap.abandon(id).await?;
-                        return Ok((found, None));
-                    }
-                    if position >= positions.start {
-                        found.push(entry);
-                    }
-                    position += 1;
-                }
-                Ok((found, Some(stream.finish().await)))
-            })
-            .await?;
-        result.map(|result| self.succeeded(&result, &[NO_SUCH_OBJECT])).transpose()?;
-        found.into_iter().map(read).collect()
+        let collect = async |ldap: &mut ldap3::Ldap| {
+            let mut found = Vec::new();
+            let mut keep = async |entry| {
+                found.push(entry);
+                Ok(())
+            };
+            let ended = self.paged_search(ldap, base, filter, limit, wanted, &mut keep).await?;
+            Ok(ended.map(|()| found))
+        };
+        self.with_connection(collect).await?
+    }
+
+    /// Visits the first `limit` entries as they come. Never tried twice, which would repeat some.
+    pub async fn scan(
+        &self,
+        query: &Query,
+        limit: usize,
+        visit: &mut impl AsyncFnMut(Entry) -> Result<()>,
+    ) -> Result<()> {
+        let mut pooled = match self.take_idle() {
+            Some(pooled) => pooled,
+            None => Box::pin(self.connect_as_gateway()).await?,
+        };
+        let base = query.base.to_string();
+        let filter = query.filter.to_ldap();
+        let search =
+            self.paged_search(&mut pooled.ldap, &base, &filter, limit, query.ldap_attributes(), visit);
+        search.await.map_err(|error| self.fault(error))??;
+        self.give_back(pooled);
+        Ok(())
+    }
+
+    /// The outer error is the connection's. A long search is not late as long as entries keep coming.
+    async fn paged_search(
+        &self,
+        ldap: &mut ldap3::Ldap,
+        base: &str,
+        filter: &str,
+        limit: usize,
+        wanted: &[&str],
+        visit: &mut impl AsyncFnMut(Entry) -> Result<()>,
+    ) -> Result<Result<()>, LdapError> {
+        let adapters: Vec<Box<dyn Adapter<_, _>>> =
+            vec![Box::new(EntriesOnly::new()), Box::new(PagedResults::new(limit.min(PAGE) as i32))];
+        let ldap = ldap.with_timeout(self.timeout());
+        let mut stream = ldap.streaming_search_with(adapters, base, Scope::Subtree, filter, wanted).await?;
+        let mut outcome = Ok(());
+        for _ in 0..limit {
+            let Some(raw) = stream.next().await? else {
+                return Ok(self.succeeded(&stream.finish().await, &[NO_SUCH_OBJECT]).map(drop));
+            };
+            outcome = match read(raw) {
+                Ok(entry) => visit(entry).await,
+                Err(malformed) => Err(malformed),
+            };
+            if outcome.is_err() {
+                break;
+            }
+        }
+        let id = stream.ldap_handle().last_id();
+        stream.finish().await;
+        ldap.abandon(id).await?;
+        Ok(outcome)
     }
 
     pub async fn add(&self, entry: &Entry) -> Result<bool> {
@@ -162,8 +209,7 @@ impl Ldap {
         if let Some(mut pooled) = self.take_idle() {
             match operation(&mut pooled.ldap).await {
                 Ok(value) => {
-                    pooled.uses += 1;
-                    self.idle().extend(Some(pooled).filter(|pooled| pooled.uses < MAX_USES));
+                    self.give_back(pooled);
                     return Ok(value);
                 }
                 Err(error) => {
@@ -175,10 +221,17 @@ impl Ldap {
                 }
             }
         }
-        let (mut ldap, position) = Box::pin(self.connect_as_gateway()).await?;
-        let value = operation(&mut ldap).await.map_err(|error| self.fault(error))?;
-        self.idle().push(Pooled { ldap, position, thread: std::thread::current().id(), uses: 1 });
+        let mut pooled = Box::pin(self.connect_as_gateway()).await?;
+        let value = operation(&mut pooled.ldap).await.map_err(|error| self.fault(error))?;
+        self.give_back(pooled);
         Ok(value)
+    }
+
+    fn give_back(&self, mut pooled: Pooled) {
+        pooled.uses += 1;
+        if pooled.uses < MAX_USES {
+            self.idle().push(pooled);
+        }
     }
 
     fn take_idle(&self) -> Option<Pooled> {
@@ -188,7 +241,7 @@ impl Ldap {
         own.or((idle.len() >= POOL_SIZE).then_some(0)).map(|place| idle.remove(place))
     }
 
-    async fn connect_as_gateway(&self) -> Result<(ldap3::Ldap, usize)> {
+    async fn connect_as_gateway(&self) -> Result<Pooled> {
         let name = &self.settings.bind_dn;
         let (mut ldap, bound, position) = self.connect(name, self.settings.bind_password.expose()).await?;
         bound.success().map_err(|error| self.fault(format_args!("the bind as {name} failed: {error}")))?;
@@ -198,7 +251,7 @@ impl Ldap {
             }
             self.units_exist.store(true, Ordering::Relaxed);
         }
-        Ok((ldap, position))
+        Ok(Pooled { ldap, position, thread: std::thread::current().id(), uses: 0 })
     }
 
     /// Looks first: an account that may not write the base is fine as long as the base exists.
@@ -315,40 +368,35 @@ impl Ldap {
 }
 
 async fn add(ldap: &mut ldap3::Ldap, entry: &Entry) -> Result<LdapResult, LdapError> {
-    let attributes = entry.attributes.iter();
-    let attributes = attributes
-        .map(|(name, values)| (name.as_str(), values.iter().map(String::as_str).collect::<HashSet<_>>()));
+    let attributes =
+        entry.attribute_names().map(|name| (name.as_bytes(), entry.raw_values(name).collect::<HashSet<_>>()));
     ldap.add(&entry.dn.to_string(), attributes.collect()).await
 }
 
 fn read(raw: ldap3::ResultEntry) -> Result<Entry> {
-    let (dn, attributes) = entry_parts(raw.0).ok_or_else(|| fault("the server sent a malformed entry"))?;
-    Ok(Entry { dn: dn.parse().map_err(fault)?, attributes })
+    let malformed = || fault("the server sent a malformed entry");
+    let (dn, attributes) = raw.0.match_id(SEARCH_RESULT_ENTRY).and_then(named_list).ok_or_else(malformed)?;
+    let mut entry = Entry::empty(dn.parse().map_err(fault)?);
+    for attribute in attributes {
+        let (name, values) = named_list(attribute).ok_or_else(malformed)?;
+        for value in values {
+            let value = value.expect_primitive().ok_or_else(malformed)?;
+            // Active Directory's id is sixteen bytes, which may or may not happen to be UTF-8.
+            if name.eq_ignore_ascii_case("objectGUID") {
+                entry.push_raw(&name, crate::text::to_hex(&value).into_bytes());
+            } else {
+                entry.push_raw(&name, value);
+            }
+        }
+    }
+    Ok(entry)
 }
 
-/// RFC 4511 4.5.2. The library's own reader panics on what it does not expect.
-fn entry_parts(entry: StructureTag) -> Option<(String, BTreeMap<String, Vec<String>>)> {
-    let named_list = |pair: StructureTag| {
-        let mut parts = pair.expect_constructed()?.into_iter();
-        Some((
-            String::from_utf8(parts.next()?.expect_primitive()?).ok()?,
-            parts.next()?.expect_constructed()?,
-        ))
-    };
-    let (dn, listed) = named_list(entry.match_id(SEARCH_RESULT_ENTRY)?)?;
-    let mut attributes = BTreeMap::new();
-    for attribute in listed {
-        let (mut name, values) = named_list(attribute)?;
-        name.make_ascii_lowercase();
-        // Of the binary attributes only this is kept.
-        let text = |value: StructureTag| match name == "objectguid" {
-            true => Some(crate::text::to_hex(&value.expect_primitive()?)),
-            false => String::from_utf8(value.expect_primitive()?).ok(),
-        };
-        let values: Option<Vec<_>> = values.into_iter().map(text).collect();
-        attributes.extend(values.filter(|values| !values.is_empty()).map(|values| (name, values)));
-    }
-    Some((dn, attributes))
+/// An entry or an attribute (RFC 4511 4.5.2). The library's own reader panics on what it does not expect.
+fn named_list(pair: StructureTag) -> Option<(String, Vec<StructureTag>)> {
+    let mut parts = pair.expect_constructed()?.into_iter();
+    let name = String::from_utf8(parts.next()?.expect_primitive()?).ok()?;
+    Some((name, parts.next()?.expect_constructed()?))
 }
 
 fn base_entry(base: &Dn) -> Option<Entry> {

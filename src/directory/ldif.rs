@@ -60,21 +60,22 @@ fn parse(lines: &[(usize, String)]) -> Result<Option<(usize, Entry)>, Fault> {
     let Some(((start, first), rest)) = lines.split_first() else { return Ok(None) };
     let dn: Dn = match pair(first).map_err(|problem| (*start, problem))? {
         (name, Some(dn)) if name.eq_ignore_ascii_case("dn") => {
+            let dn = String::from_utf8(dn).map_err(|_| (*start, "the name is not UTF-8".into()))?;
             dn.parse().map_err(|problem| (*start, problem))?
         }
         _ => return Err((*start, "a record must start with `dn:`".into())),
     };
-    let mut entry = Entry { dn, attributes: Default::default() };
+    let mut entry = Entry::empty(dn);
     for (line, text) in rest.iter().filter(|(_, text)| text.trim() != "-") {
         if let (name, Some(value)) = pair(text).map_err(|problem| (*line, problem))? {
-            entry.attributes.entry(name.to_ascii_lowercase()).or_default().push(value);
+            entry.push_raw(name, value);
         }
     }
     Ok(Some((*start, entry)))
 }
 
-/// The value is absent where it is empty or binary, as a photo is.
-fn pair(line: &str) -> Result<(&str, Option<String>), String> {
+/// The value is absent where it is empty.
+fn pair(line: &str) -> Result<(&str, Option<Vec<u8>>), String> {
     let (name, rest) = line.split_once(':').ok_or("expected `attribute: value`")?;
     // RFC 4512 2.5, and Active Directory's `;range=0-*`.
     if name.trim().is_empty()
@@ -83,31 +84,32 @@ fn pair(line: &str) -> Result<(&str, Option<String>), String> {
         return Err("the line does not start with an attribute's name".into());
     }
     let value = match rest.strip_prefix(':') {
-        Some(encoded) => {
-            String::from_utf8(from_base64(encoded).ok_or_else(|| format!("{name} is not valid base64"))?).ok()
-        }
+        Some(encoded) => from_base64(encoded).ok_or_else(|| format!("{name} is not valid base64"))?,
         None if rest.starts_with('<') => return Err(format!("{name} points to a file, which is not read")),
         None if rest.contains(char::REPLACEMENT_CHARACTER) => {
             return Err("the text is not UTF-8; see --encoding".into());
         }
-        None => Some(rest.trim_matches(' ').to_owned()),
+        None => rest.trim_matches(' ').into(),
     };
-    Ok((name.trim(), value.filter(|value| !value.is_empty())))
+    Ok((name.trim(), Some(value).filter(|value| !value.is_empty())))
 }
 
 pub fn write(out: &mut impl Write, entry: &Entry) -> io::Result<()> {
-    let mut line = |name: &str, value: &str| {
-        let plain = value.bytes().all(|byte| (b' '..=b'~').contains(&byte))
-            && !value.starts_with([' ', ':', '<'])
-            && !value.ends_with(' ');
-        if plain { writeln!(out, "{name}: {value}") } else { writeln!(out, "{name}:: {}", to_base64(value)) }
-    };
-    line("dn", &entry.dn.to_string())?;
-    entry
-        .attributes
-        .iter()
-        .try_for_each(|(name, values)| values.iter().try_for_each(|value| line(name, value)))?;
+    write_line(out, "dn", entry.dn.to_string().as_bytes())?;
+    for name in entry.attribute_names() {
+        entry.raw_values(name).try_for_each(|value| write_line(out, name, value))?;
+    }
     writeln!(out)
+}
+
+fn write_line(out: &mut impl Write, name: &str, value: &[u8]) -> io::Result<()> {
+    let is_safe = value.iter().all(|byte| (b' '..=b'~').contains(byte))
+        && !matches!(value, [b' ' | b':' | b'<', ..] | [.., b' ']);
+    if is_safe {
+        writeln!(out, "{name}: {}", String::from_utf8_lossy(value))
+    } else {
+        writeln!(out, "{name}:: {}", to_base64(value))
+    }
 }
 
 /// Room for a group of half a million members.
@@ -122,8 +124,11 @@ mod tests {
     fn what_we_write_reads_back_even_when_folded() {
         for_seeds(|rng| {
             let dn = "ou=people".parse::<Dn>().unwrap().child("cn", &awkward_text(rng));
-            let entry =
+            let mut entry =
                 Entry::new(dn, &["person"]).with("description", [awkward_text(rng), awkward_text(rng)]);
+            for name in ["description", "jpegPhoto"] {
+                entry.push_raw(name, (0..rng.usize(1..40)).map(|_| rng.u8(..)).collect());
+            }
             let mut text = b"version: 1\n# a comment,\n folded\n".to_vec();
             write(&mut text, &entry).unwrap();
             let text = String::from_utf8(text)

@@ -1,23 +1,34 @@
 //! Lasting entries, in LDAP or embedded.
 
+mod background;
 #[cfg(test)]
 mod conformance;
 mod embedded;
 mod entry;
 mod foreign;
+mod history;
 mod ldap;
 pub mod ldif;
+mod list;
+mod offsets;
 pub mod password;
 mod records;
+mod search;
+mod sorted;
+mod walk;
 
-use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use self::embedded::Embedded;
 pub use self::entry::{Change, Entry, Filter};
 pub use self::foreign::ForeignDirectory;
+pub use self::history::History;
 use self::ldap::Ldap;
+pub use self::list::List;
 pub use self::records::Record;
+pub use self::search::Query;
+pub use self::sorted::{Sorted, place_of_time};
 use crate::config::Config;
 pub use crate::dn::Dn;
 use crate::refusal::{Refusal, Result};
@@ -27,18 +38,33 @@ use crate::sqlite::in_background;
 pub const UNITS: [&str; 4] = ["people", "groups", "addresses", "records"];
 /// The Centre whose groups are common to a circle. It always exists.
 pub const GLOBAL: &str = "GLOBAL";
-const BATCH: usize = 1000;
 pub const FORMAT: &str = "fedgateFormat";
 pub const FORMAT_VERSION: &str = "1";
 
+#[derive(Clone)]
 pub struct Directory {
     base: Dn,
     backend: Backend,
+    shared: Arc<Shared>,
+    /// Whether this handle has a thread and a connection to itself, and so may take its time.
+    is_in_background: bool,
 }
 
+#[derive(Clone)]
 enum Backend {
     Embedded(Arc<Embedded>),
-    Ldap(Box<Ldap>),
+    Ldap(Arc<Ldap>),
+}
+
+/// What all handles of one directory have in common.
+#[derive(Default)]
+struct Shared {
+    limits: background::Limits,
+    orders: sorted::Orders,
+    offsets: offsets::Offsets,
+    /// Counts this process's writes to anything but records.
+    writes: AtomicU64,
+    entries_read: AtomicU64,
 }
 
 impl Directory {
@@ -48,12 +74,16 @@ impl Directory {
             return Self::embedded(&config.data_dir().join("directory.db"));
         };
         let base: Dn = settings.base.parse()?;
-        Ok(Self { backend: Backend::Ldap(Box::new(Ldap::new(settings, &base, &config.home)?)), base })
+        Ok(Self::over(Backend::Ldap(Arc::new(Ldap::new(settings, &base, &config.home)?)), base))
     }
 
     pub fn embedded(path: &std::path::Path) -> Result<Self, String> {
         let base: Dn = "dc=fedgate".parse()?;
-        Ok(Self { backend: Backend::Embedded(Arc::new(Embedded::open(path, &units(&base))?)), base })
+        Ok(Self::over(Backend::Embedded(Arc::new(Embedded::open(path, &units(&base))?)), base))
+    }
+
+    fn over(backend: Backend, base: Dn) -> Self {
+        Self { base, backend, shared: Arc::default(), is_in_background: false }
     }
 
     pub fn base(&self) -> &Dn {
@@ -71,68 +101,14 @@ impl Directory {
         }
     }
 
-    /// The matching entries at or below `base` at these positions, in an order that holds from one
-    /// call to the next.
-    pub async fn search(&self, base: &Dn, filter: &Filter, positions: Range<usize>) -> Result<Vec<Entry>> {
+    /// The name as the directory spells it. Reads no attribute, which for a group can be large.
+    pub async fn spelling(&self, dn: &Dn) -> Result<Option<Dn>> {
         match &self.backend {
-            Backend::Embedded(embedded) => embedded.search(base, filter, positions),
+            Backend::Embedded(embedded) => embedded.spelling(dn),
             Backend::Ldap(ldap) => {
-                ldap.search(&base.to_string(), &filter.to_ldap(), positions, &ldap::WHOLE).await
+                Ok(ldap.read(dn, "(objectClass=*)", &ldap::NO_ATTRIBUTES).await?.map(|entry| entry.dn))
             }
         }
-    }
-
-    /// Like [`Self::search`], without fetching attributes, which for a group can be large.
-    pub async fn search_names(&self, base: &Dn, filter: &Filter) -> Result<Vec<Dn>> {
-        let entries = match &self.backend {
-            Backend::Embedded(embedded) => embedded.search(base, filter, 0..usize::MAX),
-            Backend::Ldap(ldap) => {
-                ldap.search(&base.to_string(), &filter.to_ldap(), 0..usize::MAX, &ldap::NO_ATTRIBUTES).await
-            }
-        };
-        Ok(entries?.into_iter().map(|entry| entry.dn).collect())
-    }
-
-    /// Every entry of our units, parents first.
-    pub async fn for_each(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
-        let ldap = match &self.backend {
-            Backend::Embedded(embedded) => return embedded.for_each(&self.base, visit),
-            Backend::Ldap(ldap) => ldap,
-        };
-        for unit in UNITS {
-            let mut entries = ldap
-                .search(&self.unit(unit).to_string(), "(objectClass=*)", 0..usize::MAX, &ldap::WHOLE)
-                .await?;
-            entries.sort_by_cached_key(|entry| entry.dn.key());
-            entries.into_iter().try_for_each(&mut *visit)?;
-        }
-        Ok(())
-    }
-
-    /// [`Self::for_each`], for work that must wait. From the embedded directory, one batch at a time is in memory.
-    pub async fn in_batches(&self, mut work: impl AsyncFnMut(Vec<Entry>) -> Result<()>) -> Result<()> {
-        let Backend::Embedded(embedded) = &self.backend else {
-            let mut all = Vec::new();
-            self.for_each(&mut |entry| {
-                all.push(entry);
-                Ok(())
-            })
-            .await?;
-            return work(all).await;
-        };
-        let ((sender, mut receiver), base) = (tokio::sync::mpsc::channel(BATCH), self.base.clone());
-        let read = in_background(embedded, move |embedded| {
-            embedded.for_each(&base, &mut |entry| sender.blocking_send(entry).map_err(fault))
-        });
-        let consume = async move {
-            let mut batch = Vec::new();
-            while receiver.recv_many(&mut batch, BATCH).await > 0 {
-                work(std::mem::take(&mut batch)).await?;
-            }
-            Ok(())
-        };
-        let (read, consumed): (_, Result<()>) = tokio::join!(read, consume);
-        consumed.and(read)
     }
 
     /// False if the entry exists.
@@ -142,6 +118,7 @@ impl Directory {
 
     /// Adds those that do not exist, and counts them. On the embedded directory this is one commit.
     pub async fn add_all(&self, entries: Vec<Entry>) -> Result<usize> {
+        let _write = self.begin_write(entries.iter().map(|entry| &entry.dn));
         let ldap = match &self.backend {
             Backend::Embedded(embedded) => {
                 return in_background(embedded, move |embedded| embedded.add(&entries)).await;
@@ -157,6 +134,7 @@ impl Directory {
 
     /// Applies all changes or none. False if there is no such entry, or one of them does not hold.
     pub async fn modify(&self, dn: &Dn, changes: Vec<Change>) -> Result<bool> {
+        let _write = self.begin_write([dn]);
         match &self.backend {
             Backend::Embedded(embedded) => {
                 let dn = dn.clone();
@@ -168,13 +146,34 @@ impl Directory {
 
     /// False if there is no such entry.
     pub async fn delete(&self, dn: &Dn) -> Result<bool> {
-        match &self.backend {
+        self.delete_all(vec![dn.clone()]).await.map(|deleted| deleted == 1)
+    }
+
+    /// Deletes those that exist, and counts them. On the embedded directory this is one commit.
+    async fn delete_all(&self, names: Vec<Dn>) -> Result<usize> {
+        let _write = self.begin_write(&names);
+        let ldap = match &self.backend {
             Backend::Embedded(embedded) => {
-                let dn = dn.clone();
-                in_background(embedded, move |embedded| embedded.delete(&dn)).await
+                return in_background(embedded, move |embedded| embedded.delete(&names)).await;
             }
-            Backend::Ldap(ldap) => ldap.delete(dn).await,
+            Backend::Ldap(ldap) => ldap,
+        };
+        let mut deleted = 0;
+        for dn in &names {
+            deleted += usize::from(ldap.delete(dn).await?);
         }
+        Ok(deleted)
+    }
+
+    fn begin_write<'a>(&self, names: impl IntoIterator<Item = &'a Dn>) -> Option<CountedWrite<'_>> {
+        let records = self.unit("records");
+        names.into_iter().any(|dn| dn.parent() != records).then(|| CountedWrite(&self.shared.writes))
+    }
+
+    /// Frees the memory of lists that no one has paged through for a while.
+    pub fn drop_expired_lists(&self) {
+        self.shared.orders.drop_expired();
+        self.shared.offsets.drop_expired();
     }
 
     /// Does the same work where there is no entry, so that timing does not tell which names exist.
@@ -184,9 +183,7 @@ impl Directory {
             return Ok(false);
         }
         let accepted = match &self.backend {
-            Backend::Embedded(_) => {
-                password::verify(entry.and_then(|e| e.first("userPassword")), password).await?
-            }
+            Backend::Embedded(_) => password::verify(entry.and_then(password::stored_in), password).await?,
             Backend::Ldap(ldap) => {
                 let nobody = self.base.child("cn", "no such entry");
                 ldap.bind_as(entry.map_or(&nobody, |entry| &entry.dn), password).await?
@@ -214,6 +211,15 @@ impl Directory {
 
     pub async fn check_reachable(&self) -> Result<()> {
         self.get(&self.unit("people")).await?.map(drop).ok_or_else(|| fault("ou=people is missing"))
+    }
+}
+
+/// Counts a write when it ends, however it ends.
+struct CountedWrite<'a>(&'a AtomicU64);
+
+impl Drop for CountedWrite<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_add(1, Ordering::Release);
     }
 }
 

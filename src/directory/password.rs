@@ -10,7 +10,7 @@ use argon2::{Algorithm, Argon2, Params};
 use aws_lc_rs::{constant_time, digest, pbkdf2};
 use tokio::sync::Semaphore;
 
-use super::fault;
+use super::{Entry, fault};
 use crate::refusal::Result;
 use crate::text::from_base64;
 
@@ -28,6 +28,14 @@ pub async fn verify(stored: Option<&str>, password: &str) -> Result<bool> {
     }
     let password = password.to_owned();
     rationed(move || parsed.is_some_and(|parsed| parsed.accepts(password.as_bytes()))).await
+}
+
+/// An entry's `userPassword` as text. OpenLDAP's Argon2 module stores its whole buffer: the hash, a
+/// NUL, and then whatever bytes were there.
+pub fn stored_in(entry: &Entry) -> Option<&str> {
+    let value = entry.raw_values("userPassword").next()?;
+    let end = memchr::memchr(0, value).filter(|_| value.starts_with(SCHEME.as_bytes()));
+    std::str::from_utf8(value.get(..end.unwrap_or(value.len()))?).ok()
 }
 
 pub fn is_known_hash(stored: &str) -> bool {
@@ -52,8 +60,8 @@ impl Hash {
         };
         match scheme.to_ascii_uppercase().as_str() {
             "ARGON2" => {
-                // OpenLDAP stores its whole buffer, with NULs after the text.
-                let hash = PasswordHash::new(rest.trim_end_matches('\0')).ok()?;
+                // An imported hash may have been kept with the end of OpenLDAP's buffer.
+                let hash = PasswordHash::new(rest.split('\0').next()?).ok()?;
                 Algorithm::try_from(hash.algorithm.as_str()).ok()?;
                 let cost = Params::try_from(&hash).ok()?;
                 let kib_filled = u64::from(cost.m_cost()) * u64::from(cost.t_cost());

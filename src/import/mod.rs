@@ -217,9 +217,7 @@ impl Import<'_> {
         let mut entry =
             UserFields { centre, locked: user.fields.locked.filter(|&locked| locked), ..user.fields.clone() }
                 .applied_to(&old)?;
-        for group in user.fields.groups.iter().flatten() {
-            entry.apply(&Change::Add(MEMBER_OF, spelled(group)));
-        }
+        entry.add_values(MEMBER_OF, user.fields.groups.iter().flatten().map(spelled));
         if let Some(favourites) = user.favourites.as_ref().filter(|_| old.first(FAVOURITES).is_none()) {
             entry.set(FAVOURITES, vec![accounts.seal(&entry, FAVOURITES, favourites)?]);
         }

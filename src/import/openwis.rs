@@ -4,11 +4,14 @@ use serde_json::Value;
 
 use super::Incoming;
 use crate::accounts::*;
-use crate::directory::Entry;
+use crate::directory::{Entry, password};
 use crate::identity::openwis::{group_of, list_items};
 use crate::text::from_base64;
 
 pub(super) fn user(entry: &Entry, mut groups: Vec<String>) -> Result<Incoming, String> {
+    if let Some(name) = entry.binary_attributes().find(|name| is_read_as_text(name)) {
+        return Err(format!("a value of {name} is not UTF-8"));
+    }
     let text = |name| entry.first(name).map(String::from);
     groups.extend(entry.values("isMemberOf").iter().filter_map(|dn| group_of(&dn.parse().ok()?)));
     let favourites = Favourites {
@@ -46,8 +49,16 @@ pub(super) fn user(entry: &Entry, mut groups: Vec<String>) -> Result<Incoming, S
         password_hash: None,
         favourites: Some(favourites).filter(|found| *found != Favourites::default()),
     };
-    entry.first("userPassword").map(|password| user.take_password(password)).transpose()?;
+    if entry.has_any("userPassword") {
+        user.take_password(password::stored_in(entry).ok_or("userPassword is not UTF-8")?)?;
+    }
     Ok(user)
+}
+
+/// `name` is in lower case. A photo, for one, is no part of a user.
+fn is_read_as_text(name: &str) -> bool {
+    name.starts_with("openwis")
+        || ["uid", "cn", "givenname", "sn", "mail", "ismemberof", "inetuserstatus"].contains(&name)
 }
 
 /// Each field ends in `!DEL!`, and a missing one is the word `null`.

@@ -13,7 +13,7 @@ pub fn transplant(accounts: &Accounts, entry: Entry, base: &Dn) -> Result<Entry>
         entry.apply(&Change::Add("objectClass", CLASS.into()));
         entry.set(ID, entry_id(&entry).map(Into::into).into_iter().collect());
     }
-    if let Some(hash) = entry.first("userPassword").filter(|hash| password::is_known_hash(hash)) {
+    if let Some(hash) = password::stored_in(&entry).filter(|hash| password::is_known_hash(hash)) {
         entry.set(IMPORTED_PASSWORD, vec![accounts.seal(&entry, IMPORTED_PASSWORD, &hash)?]);
         entry.set("userPassword", Vec::new());
     }
@@ -30,7 +30,7 @@ pub struct LostPasswords {
 
 impl LostPasswords {
     pub fn note(&mut self, entry: &Entry) {
-        if entry.first("userPassword").is_some_and(|hash| !password::is_known_hash(hash)) {
+        if entry.has_any("userPassword") && !password::stored_in(entry).is_some_and(password::is_known_hash) {
             self.count += 1;
             self.first.get_or_insert_with(|| entry.dn.clone());
         }

@@ -4,10 +4,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::model::*;
-use super::{CertificateView, Faults, Mrn, Registry, Role, invalid};
+use super::{CertificateView, Faults, Mrn, Order, Registry, Role, invalid};
 use crate::accounts::{CENTRE, DOMAIN_ADMIN, MRN, UserFields, entry_id, is_own};
 use crate::config::web_address;
-use crate::directory::{Entry, Record};
+use crate::directory::{Entry, Record, Sorted};
 use crate::refusal::{Kind, Refusal, Result};
 use crate::secret::random_id;
 
@@ -37,10 +37,15 @@ pub const SHIP_ATTRIBUTES: [(&str, &str); 6] = [
 ];
 
 impl Registry<'_> {
-    pub async fn entities(&self, org: &str, kind: EntityKind) -> Result<(Organisation, Vec<Entity>)> {
+    pub async fn entities(
+        &self,
+        org: &str,
+        kind: EntityKind,
+        order: Order<Entity>,
+    ) -> Result<(Organisation, Sorted<Entity>)> {
         let organisation = self.organisation_for(org, Role::User).await?;
-        let entities = self.all(format!("{} {}", organisation.stamp.id, kind.name())).await?;
-        Ok((organisation, entities))
+        let key = kind.key_in(organisation.stamp.id);
+        Ok((organisation, order.of(&key, &key)))
     }
 
     /// One of the organisation's entities, for a caller who has this role there.
@@ -65,9 +70,14 @@ impl Registry<'_> {
         password: Option<&str>,
     ) -> Result<EntityView> {
         let organisation = self.approved(org).await?;
-        let is_first_user = kind == EntityKind::User && self.caller.has(Role::ApproveOrg);
-        if !is_first_user || !self.all::<Entity>(format!("{} user", organisation.stamp.id)).await?.is_empty()
-        {
+        let is_first_user = kind == EntityKind::User
+            && self.caller.has(Role::ApproveOrg)
+            && self
+                .directory()
+                .records::<Entity>(&[kind.key_in(organisation.stamp.id)], 0..1)
+                .await?
+                .is_empty();
+        if !is_first_user {
             self.organisation_for(org, kind.admin()).await?;
         }
         let mut entity = self.checked_entity(&organisation, kind, None, fields).await?;
@@ -217,7 +227,7 @@ impl Registry<'_> {
 
     async fn after_change(&self, action: &str, entity: &Entity) -> Result<()> {
         if entity.kind == EntityKind::Service {
-            self.announce().await?;
+            self.announce(Some(&entity.fields.mrn)).await?;
         }
         self.record(
             &format!("{}.{action}", entity.kind.name()),

@@ -8,6 +8,7 @@ pub mod model;
 mod mrn;
 mod organisations;
 pub mod partners;
+mod revision;
 mod roles;
 
 use std::sync::Arc;
@@ -21,7 +22,7 @@ pub use self::roles::{Role, Roles, pick};
 use crate::admin::{self, Admin};
 use crate::clock::Time;
 use crate::config::RegistrySettings;
-use crate::directory::{Directory, Record};
+use crate::directory::{Directory, List, Record, Sorted};
 use crate::gateway::Gateway;
 use crate::pki::Pki;
 use crate::refusal::{Refusal, Result};
@@ -33,6 +34,24 @@ pub struct Registry<'a> {
     pub pki: Arc<Pki>,
     pub caller: Caller,
     now: Time,
+}
+
+/// The order in which a list is wanted.
+pub struct Order<T> {
+    /// Differs wherever `place` does.
+    pub name: String,
+    pub place: Box<dyn Fn(&T) -> String + Send>,
+    pub is_descending: bool,
+}
+
+impl<T: Record> Order<T> {
+    pub fn new(name: impl Into<String>, place: impl Fn(&T) -> String + Send + 'static) -> Self {
+        Self { name: name.into(), place: Box::new(place), is_descending: false }
+    }
+
+    fn of(self, key: &str, list: &str) -> Sorted<T> {
+        Sorted::new(key, list, &self.name, self.place).descending(self.is_descending)
+    }
 }
 
 /// The default is someone who has not signed in.
@@ -78,6 +97,11 @@ impl<'a> Registry<'a> {
             true => Ok(organisation),
             false => Err(self.forbidden(format_args!("this needs {} in that organisation", role.name()))),
         }
+    }
+
+    /// `sorted` comes from a method that has checked the caller's rights.
+    pub fn list<T: Record>(&self, sorted: Sorted<T>) -> List<T> {
+        self.directory().list_records([sorted])
     }
 
     pub async fn image(&self, owner: u64) -> Result<(String, Vec<u8>)> {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::roles::Role;
 use crate::clock::Time;
-use crate::directory::Record;
+use crate::directory::{History, Record};
 use crate::pki::Revocation;
 
 /// What every stored object has.
@@ -175,9 +175,9 @@ pub struct Image {
     pub base64: String,
 }
 
-/// Changes whenever a client or provider does, which tells every node to load them again.
-#[derive(Clone, Deserialize, Serialize)]
-pub struct Revision(pub String);
+/// Changes whenever a client or provider does, which tells every node what to load again.
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Revision(pub History);
 
 impl Stamp {
     /// Ids are random, so that nodes need no counter, and small enough for JavaScript.
@@ -211,6 +211,11 @@ impl EntityKind {
 
     pub fn admin(self) -> Role {
         self.facts().2
+    }
+
+    /// Finds an organisation's entities of this kind.
+    pub fn key_in(self, organisation: u64) -> String {
+        format!("{organisation} {}", self.name())
     }
 
     fn facts(self) -> (&'static str, &'static str, Role) {
@@ -256,8 +261,11 @@ impl TryFrom<serde_json::Value> for Date {
     }
 }
 
+/// The one list of a kind whose records move between keys.
+pub const ALL: &str = "all";
+
 macro_rules! record {
-    ($type:ty, $kind:literal, |$this:ident| $id:expr, $keys:expr) => {
+    ($type:ty, $kind:literal, |$this:ident| $id:expr, $keys:expr $(, list = $list:expr)?) => {
         impl Record for $type {
             const KIND: &str = $kind;
 
@@ -270,6 +278,10 @@ macro_rules! record {
                 let $this = self;
                 $keys.into_iter().flatten().collect()
             }
+
+            $(fn list(&self) -> Option<String> {
+                Some($list(self))
+            })?
         }
     };
 }
@@ -282,7 +294,8 @@ record!(
         Some(o.stamp.id.to_string()),
         Some(if o.approved { "approved" } else { "unapproved" }.into()),
         (o.approved && o.sealed_provider.is_some()).then(|| "provider".into()),
-    ]
+    ],
+    list = |_| ALL.to_owned()
 );
 record!(
     Entity,
@@ -290,10 +303,11 @@ record!(
     |e| e.fields.mrn,
     [
         Some(e.organisation.to_string()),
-        Some(format!("{} {}", e.organisation, e.kind.name())),
+        Some(e.kind.key_in(e.organisation)),
         e.fields.oidc_access_type.as_ref().map(|_| "client".into()),
         e.fields.vessel.as_ref().map(|vessel| vessel.mrn.clone()),
-    ]
+    ],
+    list = |e: &Entity| e.kind.key_in(e.organisation)
 );
 record!(RoleMapping, "role", |r| r.stamp.id, [Some(r.id_organization.to_string())]);
 record!(
@@ -303,7 +317,8 @@ record!(
     [
         Some(format!("for {}", a.id_on_behalf_of_organization)),
         Some(format!("by {}", a.fields.id_acting_organization)),
-    ]
+    ],
+    list = |_| ALL.to_owned()
 );
 record!(
     Issued,

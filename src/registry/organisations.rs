@@ -4,9 +4,9 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::model::*;
-use super::{CertificateView, Faults, Mrn, Registry, Role, invalid};
+use super::{CertificateView, Faults, Mrn, Order, Registry, Role, invalid};
 use crate::config::web_address;
-use crate::directory::Record;
+use crate::directory::{Record, Sorted};
 use crate::refusal::{Refusal, Result};
 
 #[derive(JsonSchema, Serialize)]
@@ -40,9 +40,9 @@ impl Registry<'_> {
         self.organisation_view(organisation).await
     }
 
-    pub async fn organisations(&self, approved: bool) -> Result<Vec<Organisation>> {
+    pub fn organisations(&self, approved: bool, order: Order<Organisation>) -> Result<Sorted<Organisation>> {
         self.require(if approved { Role::User } else { Role::ApproveOrg })?;
-        self.all(if approved { "approved" } else { "unapproved" }).await
+        Ok(order.of(if approved { "approved" } else { "unapproved" }, ALL))
     }
 
     pub async fn organisation_by_id(&self, id: &str) -> Result<Organisation> {
@@ -116,7 +116,7 @@ impl Registry<'_> {
         }
         directory.delete_record::<Image>(&id.to_string()).await?;
         directory.delete_record::<Organisation>(&organisation.id()).await?;
-        self.announce().await?;
+        self.announce(None).await?;
         self.record("organisation.delete", &organisation.fields.mrn, "").await
     }
 
@@ -162,22 +162,21 @@ impl Registry<'_> {
             self.resolve_provider(organisation).await?;
         }
         self.put(organisation, true).await?;
-        self.announce().await
+        self.announce(None).await
     }
 
     /// Short names may hold colons, so `dma` and `dma:x` would both own `dma:x:ship`.
     async fn require_free(&self, organisation: &Organisation) -> Result<()> {
         let within =
             |inner: &str, outer: &str| inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with(':'));
-        let own = &organisation.short_name;
-        match self
-            .all::<Organisation>("approved")
-            .await?
-            .iter()
-            .any(|other| within(own, &other.short_name) || within(&other.short_name, own))
-        {
-            true => Err(Refusal::conflict("this MRN overlaps that of another organisation")),
-            false => Ok(()),
+        let own = organisation.short_name.clone();
+        let overlap = move |other: Organisation| {
+            (within(&own, &other.short_name) || within(&other.short_name, &own)).then_some(())
+        };
+        if self.directory().pick_records("approved", overlap).await?.is_empty() {
+            Ok(())
+        } else {
+            Err(Refusal::conflict("this MRN overlaps that of another organisation"))
         }
     }
 

@@ -1,7 +1,5 @@
 //! Organisations' services as clients, and their own providers, in the registry's circle.
 
-use std::sync::Arc;
-
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -11,11 +9,11 @@ use crate::config::{Localised, SecureUrl, is_plain_name};
 use crate::keys::Certificate;
 use crate::outbound::{self, Reach};
 use crate::refusal::{Kind, Refusal, Result};
-use crate::secret::{random_id, short_digest};
+use crate::secret::short_digest;
 use crate::text::to_base64;
 use crate::trust::{
     Binding, Endpoint, Listing, Metadata, OidcClient, OidcProvider, Owner, Party, Provider, ProviderRole,
-    Registered, SamlIdp, SamlRole, ServiceRole, Settings,
+    SamlIdp, SamlRole, Settings,
 };
 
 /// Kept sealed, since the attributes hold a client secret.
@@ -43,51 +41,6 @@ pub fn provider_id(short_name: &str) -> String {
 }
 
 impl Registry<'_> {
-    /// Loads the clients and providers if any node has changed them.
-    pub async fn refresh_partners(&self) -> Result<()> {
-        // One at a time, so that an older reading cannot replace a newer one.
-        let network = self.gateway.networks.first().ok_or_else(|| invalid("no network"))?;
-        let loaded = network.cache::<tokio::sync::Mutex<Option<(String, i64)>>>("registry revision");
-        let mut loaded = loaded.lock().await;
-        let revision = self.directory().record::<Revision>("").await?.map(|revision| revision.0);
-        // Also once a minute, in case an outage came between a change and its announcement.
-        let revision = Some((revision.unwrap_or_default(), self.now.timestamp() / 60));
-        if revision == *loaded {
-            return Ok(());
-        }
-        let mut registered = Registered::default();
-        for organisation in self
-            .all::<Organisation>("provider")
-            .await?
-            .iter()
-            .filter(|organisation| organisation.is_federated())
-        {
-            match self.provider(organisation) {
-                Ok((provider, settings)) => registered.add_provider(provider, settings),
-                Err(refusal) => tracing::warn!(
-                    organisation = organisation.fields.mrn,
-                    "its provider is left out: {refusal}"
-                ),
-            }
-        }
-        self.all::<Entity>("client")
-            .await?
-            .iter()
-            .filter_map(|service| self.client(service))
-            .for_each(|client| registered.add_client(client));
-        self.gateway.federation.set_registered(registered);
-        *loaded = revision;
-        Ok(())
-    }
-
-    pub(super) async fn announce(&self) -> Result<()> {
-        let revision = Revision(random_id());
-        if !self.directory().add_record(&revision).await? {
-            self.put(&revision, true).await?;
-        }
-        self.refresh_partners().await
-    }
-
     pub(super) fn provider_attributes(&self, organisation: &Organisation) -> Vec<Attribute> {
         self.own_provider(organisation).attributes
     }
@@ -155,7 +108,7 @@ impl Registry<'_> {
     }
 
     /// Under an id of our own: an organisation must not be able to pose as another provider.
-    fn provider(&self, organisation: &Organisation) -> Result<(Provider, Settings)> {
+    pub(super) fn provider(&self, organisation: &Organisation) -> Result<(Provider, Settings)> {
         let (own, id) = (self.own_provider(organisation), provider_id(&organisation.short_name));
         let role = match (own.require("providerType")?, &own.saml) {
             ("saml", Some(facts)) => {
@@ -229,7 +182,7 @@ impl Registry<'_> {
         ))
     }
 
-    fn client(&self, service: &Entity) -> Option<OidcClient> {
+    pub(super) fn client(&self, service: &Entity) -> Option<OidcClient> {
         let (fields, access) = (&service.fields, service.fields.oidc_access_type.as_deref()?);
         // A secret that does not open must not turn the client into a public one.
         let secret: Option<String> = if access == "public" {
@@ -255,20 +208,6 @@ impl Registry<'_> {
 
     fn reach(&self) -> Reach {
         if self.settings.allow_private_addresses { Reach::Anywhere } else { Reach::PublicOnly }
-    }
-}
-
-impl Registered {
-    fn add_provider(&mut self, provider: Provider, settings: Settings) {
-        self.provider_settings.insert(provider.id.clone(), Arc::new(settings));
-        Arc::make_mut(&mut self.members).providers.insert(provider.id.clone(), Arc::new(provider));
-    }
-
-    fn add_client(&mut self, client: OidcClient) {
-        let (id, listing) = (client.id.clone(), Listing { names: client.name.clone(), ..Listing::default() });
-        Arc::make_mut(&mut self.members)
-            .services
-            .insert(id.clone(), Arc::new(Party { id, listing, role: ServiceRole::Oidc(Arc::new(client)) }));
     }
 }
 

@@ -6,7 +6,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::model::*;
-use super::{Registry, invalid};
+use super::{Order, Registry, invalid};
+use crate::directory::Sorted;
 use crate::refusal::{Refusal, Result};
 
 #[derive(Clone, Copy, Debug, Deserialize, Eq, JsonSchema, Ord, PartialEq, PartialOrd, Serialize)]
@@ -176,13 +177,18 @@ impl Registry<'_> {
     }
 
     /// Those who act for the organisation, or with `acting` those for whom it acts.
-    pub async fn agents(&self, org: &str, acting: bool) -> Result<Vec<Agent>> {
-        self.all(format!(
-            "{} {}",
-            if acting { "by" } else { "for" },
-            self.organisation_for(org, Role::User).await?.stamp.id
-        ))
-        .await
+    pub async fn agents(&self, org: &str, acting: bool, order: Order<Agent>) -> Result<Sorted<Agent>> {
+        let id = self.organisation_for(org, Role::User).await?.stamp.id;
+        Ok(order.of(&format!("{} {id}", if acting { "by" } else { "for" }), ALL))
+    }
+
+    /// One of those who act for the organisation.
+    pub async fn agent(&self, org: &str, id: &str) -> Result<Agent> {
+        let organisation = self.organisation_for(org, Role::User).await?;
+        let agent = self.directory().record::<Agent>(id).await?;
+        agent
+            .filter(|agent| agent.id_on_behalf_of_organization == organisation.stamp.id)
+            .ok_or_else(|| Refusal::not_found("such id in this organisation"))
     }
 
     pub async fn save_agent(&self, org: &str, id: Option<&str>, fields: AgentFields) -> Result<Agent> {
@@ -196,8 +202,10 @@ impl Registry<'_> {
             .pop()
             .filter(|acting| acting.approved);
         let acting = acting.ok_or_else(|| Refusal::not_found("such acting organisation"))?;
-        let agents = self.agents(org, false).await?;
-        let old = id.map(|id| pick(&agents, id, |agent| agent.stamp.id)).transpose()?;
+        let old = match id {
+            Some(id) => Some(self.agent(org, id).await?),
+            None => None,
+        };
         let agent = Agent {
             stamp: self.stamp(old.map(|old| old.stamp)),
             id_on_behalf_of_organization: organisation.stamp.id,
@@ -209,7 +217,7 @@ impl Registry<'_> {
 
     pub async fn delete_agent(&self, org: &str, id: &str) -> Result<()> {
         self.organisation_for(org, Role::OrgAdmin).await?;
-        pick(&self.agents(org, false).await?, id, |agent| agent.stamp.id)?;
+        self.agent(org, id).await?;
         self.directory().delete_record::<Agent>(id).await?;
         self.record("agent.delete", org, id).await
     }

@@ -96,7 +96,7 @@ async fn send(gateway: &Gateway, network: &Network, name: &str, words: Words, no
         let named = entries.first().map(|entry| entry.dn.key());
         entries.extend(
             accounts
-                .people(Filter::equals("mail", name), 0..MAX_SEARCHED)
+                .people(Filter::equals("mail", name), MAX_SEARCHED)
                 .await?
                 .into_iter()
                 .filter(|entry| Some(entry.dn.key()) != named),

@@ -26,6 +26,7 @@ pub async fn run(gateway: Arc<Gateway>, reload: Arc<Notify>) {
         return_memory(),
         prefer_first_directory(&gateway),
         keep_journal(&gateway),
+        expire_audit(&gateway),
         send_mail(&gateway),
         sync_sources(&gateway),
         follow_registry(&gateway)
@@ -139,6 +140,7 @@ async fn sweep(gateway: &Gateway) {
         if let Err(refusal) = gateway.store.sweep(gateway.clock.now()).await {
             tracing::error!("expired state was not removed: {refusal}");
         }
+        gateway.accounts.directory().drop_expired_lists();
         tokio::time::sleep(Duration::from_secs(30)).await;
     }
 }
@@ -165,6 +167,23 @@ async fn keep_journal(gateway: &Gateway) {
         if let Err(refusal) = gateway.journal.flush(&gateway.store, gateway.clock.now()).await {
             tracing::debug!("recent logins were not noted: {refusal}");
         }
+    }
+}
+
+/// Once a day, on whichever node comes first.
+async fn expire_audit(gateway: &Gateway) {
+    let Some(retention) = gateway.config.audit.retention else { return };
+    loop {
+        let now = gateway.clock.now();
+        let day = now.date_naive().to_string();
+        let claim = gateway.store.slot(&["audit-expiry", &day, &retention.0.to_string()], now);
+        if claim.add(&(), now + chrono::TimeDelta::days(1)).await.unwrap_or(false)
+            && let Err(refusal) =
+                Admin::operator(&gateway.accounts, &gateway.config, now).expire_audit().await
+        {
+            tracing::error!("old audit events were not removed; the next try is tomorrow: {refusal}");
+        }
+        tokio::time::sleep(Duration::from_secs(60)).await;
     }
 }
 

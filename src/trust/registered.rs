@@ -7,7 +7,7 @@ use super::*;
 use crate::config::{Config, Findings, Localised, Place};
 
 /// The organisations' clients and providers. They join the registry's circle as a feed would.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Registered {
     pub members: Arc<Members>,
     pub provider_settings: HashMap<String, Arc<Settings>>,

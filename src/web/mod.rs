@@ -1,6 +1,7 @@
 //! The HTTP parts that every route shares.
 
 mod cookies;
+mod export;
 mod form;
 mod page;
 mod params;

@@ -1,11 +1,12 @@
 //! A page made of plain blocks. One template draws them all, so every text is escaped in one place.
 
 use actix_web::HttpResponse;
-use actix_web::http::{StatusCode, header};
+use actix_web::http::StatusCode;
 use askama::Template;
 
 use super::{Form, Frame, Words, render};
 use crate::clock::Time;
+use crate::directory::List;
 use crate::refusal::{Refusal, Result};
 
 /// Every `&'static str` below is the key of a translated text.
@@ -31,6 +32,8 @@ pub struct Table {
     pub name: &'static str,
     pub columns: Vec<&'static str>,
     pub rows: Vec<Vec<Cell>>,
+    /// In an export, the lines of a list that is too long for `rows`.
+    pub(super) lines: Option<List<Result<Vec<u8>>>>,
 }
 
 /// What another template has rendered, and so escaped.
@@ -104,6 +107,7 @@ impl Sheet {
             name,
             columns: columns.into(),
             rows: rows.into_iter().map(Into::into).collect(),
+            lines: None,
         }))
     }
 
@@ -122,53 +126,6 @@ impl Sheet {
         }
         render(status, &SheetPage { frame, sheet: self, surround })
     }
-
-    /// The first table, without its buttons. The byte-order mark makes spreadsheets read UTF-8.
-    pub fn export(&self) -> Result<HttpResponse> {
-        let table = self
-            .blocks
-            .iter()
-            .find_map(|block| if let Block::Table(table) = block { Some(table) } else { None });
-        let table = table.ok_or_else(|| Refusal::not_found("list on this page"))?;
-        let width = table.columns.iter().take_while(|column| **column != ACTIONS).count();
-        let mut writer = csv::WriterBuilder::new()
-            .quote_style(csv::QuoteStyle::Always)
-            .terminator(csv::Terminator::CRLF)
-            .from_writer(Vec::from("\u{feff}"));
-        let fault = |error: &dyn std::fmt::Display| Refusal::unavailable("page", error);
-        writer
-            .write_record(table.columns.iter().take(width).map(|key| self.words.get(key)))
-            .map_err(|error| fault(&error))?;
-        for row in &table.rows {
-            writer
-                .write_record(row.iter().take(width).map(|cell| inert(&cell.text)))
-                .map_err(|error| fault(&error))?;
-        }
-        Ok(HttpResponse::Ok()
-            .content_type("text/csv; charset=utf-8")
-            .insert_header((
-                header::CONTENT_DISPOSITION,
-                format!("attachment; filename=\"{}.csv\"", table.name),
-            ))
-            .body(writer.into_inner().map_err(|error| fault(&error))?))
-    }
-}
-
-/// Marks with an apostrophe what a spreadsheet would run as a formula, or spoil as a number.
-fn inert(text: &str) -> String {
-    let is_formula = text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
-        || text.starts_with(['\t', '\r', '\n']);
-    let is_spoilt = text.bytes().all(|byte| byte.is_ascii_digit())
-        && (text.len() > 11 || text.len() > 1 && text.starts_with('0'));
-    // Where the list separator is `;`, only the first field of a line counts as quoted.
-    let mut marked = String::from(if is_formula || is_spoilt { "'" } else { "" });
-    let mut is_fresh = false;
-    for letter in text.chars() {
-        marked.extend((is_fresh && "=+-@".contains(letter)).then_some('\''));
-        marked.push(letter);
-        is_fresh = ";\t\r\n".contains(letter) || is_fresh && " \"".contains(letter);
-    }
-    marked
 }
 
 impl Cell {
@@ -227,28 +184,3 @@ impl<T: Into<Self>> From<Option<T>> for Cell {
 
 /// The last column of a table that has buttons.
 pub const ACTIONS: &str = "actions";
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::{awkward_text, for_seeds};
-
-    #[test]
-    fn no_cell_starts_a_formula_under_either_separator() {
-        for_seeds(|rng| {
-            let text = awkward_text(rng);
-            let marked = inert(&text);
-            assert!(
-                marked
-                    .split([';', '\t', '\n'])
-                    .all(|part| !part.trim_start_matches(' ').starts_with(['=', '+'])),
-                "{marked:?}"
-            );
-            assert_eq!(marked.replace('\'', ""), text.replace('\'', ""));
-        });
-        assert_eq!(
-            ["007", "0", "42", "123456789012345678"].map(inert),
-            ["'007", "0", "42", "'123456789012345678"]
-        );
-    }
-}

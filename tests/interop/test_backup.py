@@ -1,5 +1,6 @@
 """`fedgate backup`, `restore` and `move-to-ldap`."""
 
+import base64
 import contextlib
 import shutil
 import stat
@@ -12,11 +13,12 @@ import requests
 from harness.api import DIRECTORIES, A, command, lasting_domain
 from harness.browser import Browser
 from harness.gateway import PASSWORD, Gateway
+from harness.ldif import encoded, hashed, openwis_user
 from harness.oauth import OFFLINE, refresh
 from harness.oidc import Client
 from harness.process import eventually
 from harness.saml import Idp, Sp, signing_certificate
-from harness.slapd import Slapd
+from harness.slapd import BASE, Slapd
 
 FAVOURITES = {"ftps": [{"host": "ftp.example.org", "path": "/in", "user": "alice", "password": "ftp-secret"}]}
 
@@ -137,6 +139,57 @@ def test_slapd_s_hashes_work_in_the_embedded_directory_or_are_warned_of(new_gate
         assert wiki.claims(browser.sign_in(page))["sub"]
     else:
         new.assert_refused(browser.sign_in(page), "password")
+
+
+@pytest.mark.parametrize("target", DIRECTORIES)
+@pytest.mark.parametrize("how", ["restore", "import"])
+@pytest.mark.parametrize("tail", [b"\0\x90", b"\0A"])
+def test_values_that_are_not_utf8_are_carried_over(new_gateway, stopping, tmp_path, tail, how, target):
+    slapd = stopping(Slapd(tmp_path / "slapd", "moduleload argon2\ndatabase frontend\npassword-hash {ARGON2}"))
+    old, new = new_gateway(directory=slapd.table()), stopping(Gateway(tmp_path / "new"))
+    if target == "slapd":
+        new.settings["directory"] = stopping(Slapd(tmp_path / "second")).table()
+    old.add_user("alice")
+    entry = dict(line.split(" ", 1) for line in slapd.search("(uid=alice)", "userPassword").splitlines() if line)
+    password = base64.b64decode(entry["userPassword::"]).split(b"\0")[0] + tail
+    slapd.apply(
+        f"dn: {entry['dn:']}\nchangetype: modify\nreplace: userPassword\nuserPassword:: {encoded(password)}\n-\n"
+        f"add: jpegPhoto\njpegPhoto:: {(photo := encoded(bytes(range(255, -1, -1))))}\njpegPhoto: plain\n"
+    )
+    if how == "restore":
+        command(old, "backup", source := tmp_path / "backup")
+    else:
+        source = new.write("export.ldif", old.command("export").stdout)
+        assert f"userpassword:: {encoded(password)}\n" in source.read_text()
+    result = new.command(how, source)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert f"jpegphoto: plain\njpegphoto:: {photo}\n" in new.command("export").stdout
+
+    wiki = Client(new)
+    new.circle("all", ["local"], [wiki.id])
+    new.start()
+    browser = Browser()
+    page = wiki.login(browser)
+    new.assert_refused(browser.sign_in(page, "alice", "not her password"), "password")
+    assert wiki.claims(browser.sign_in(page))["sub"]
+
+
+def test_a_password_set_in_ldap_ends_the_imported_one_even_if_it_is_not_utf8(new_gateway, slapd):
+    gateway = new_gateway(directory=slapd.table())
+    command(gateway, "import", gateway.write("old.ldif", openwis_user("alice", userPassword=hashed("SSHA", PASSWORD))))
+    slapd.apply(f"dn: uid=alice,ou=people,{BASE}\nchangetype: modify\nadd: userPassword\nuserPassword:: /5CQkA==\n")
+    wiki = Client(gateway)
+    gateway.circle("all", ["local"], [wiki.id])
+    gateway.start()
+    browser = Browser()
+    gateway.assert_refused(browser.sign_in(wiki.login(browser)), "password")
+
+
+@pytest.mark.parametrize("attribute", ["userPassword", "OpenWISAddressCity"])
+def test_an_import_names_a_value_that_it_needs_as_text_and_cannot_read(gateway, attribute):
+    text = openwis_user("alice").rstrip() + f"\njpegPhoto:: /9g=\n{attribute}:: {encoded('Genève'.encode('latin-1'))}\n"
+    result = gateway.command("import", gateway.write("old.ldif", text))
+    assert result.returncode == 1 and f"{attribute} is not UTF-8".lower() in result.stderr.lower()
 
 
 @pytest.mark.parametrize("store", [None, {"url": "redis://127.0.0.1:9"}])

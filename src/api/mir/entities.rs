@@ -8,9 +8,10 @@ use serde_json::{Value, json};
 use super::page::{Page, Paging};
 use super::{Call, created, image, registry, uploaded};
 use crate::api::operation::{Operation, operation, raw};
+use crate::directory::place_of_time;
 use crate::refusal::{Kind, Refusal, Result};
-use crate::registry::model::{Date, EntityFields, EntityKind};
-use crate::registry::{Caller, EntityView, Role};
+use crate::registry::model::{Date, Entity, EntityFields, EntityKind};
+use crate::registry::{Caller, EntityView, Order, Role};
 use crate::xml::element;
 
 #[derive(Deserialize, JsonSchema)]
@@ -185,16 +186,14 @@ fn special() -> Vec<Operation<Caller>> {
 }
 
 async fn list(call: &Call<'_>, kind: EntityKind, paging: Paging) -> Result<Page<EntityView>> {
-    let (registry, prefix) = (registry(call)?, call.part("prefix").to_lowercase());
-    let (organisation, mut all) = registry.entities(call.part("org"), kind).await?;
-    all.retain(|entity| entity.fields.mrn.starts_with(&prefix));
-    paging
-        .page(
-            all,
-            |one| [json!(one.stamp), json!(one.fields)],
-            async |one| registry.entity_view(&organisation, one).await,
-        )
-        .await
+    let registry = registry(call)?;
+    let order = paging.order(|one: &Entity| [json!(one.stamp), json!(one.fields)]);
+    let (organisation, mut entities) = registry.entities(call.part("org"), kind, order).await?;
+    let prefix = call.part("prefix").to_lowercase();
+    if !prefix.is_empty() {
+        entities = entities.only(move |entity| entity.fields.mrn.starts_with(&prefix));
+    }
+    paging.page(registry.list(entities), async |one| registry.entity_view(&organisation, one).await).await
 }
 
 /// A service's MRN without its version finds the newest version.
@@ -204,10 +203,11 @@ async fn get(call: &Call<'_>, kind: EntityKind, role: Role) -> Result<EntityView
         Err(missing)
             if missing.kind == Kind::NotFound && kind == EntityKind::Service && role == Role::User =>
         {
-            let ((organisation, all), prefix) =
-                (registry.entities(org, kind).await?, format!("{}:", mrn.to_lowercase()));
-            let versions = all.into_iter().filter(|service| service.fields.mrn.starts_with(&prefix));
-            (organisation, versions.max_by_key(|service| service.stamp.created_at).ok_or(missing)?)
+            let by_age = Order::new("age", |service: &Entity| place_of_time(service.stamp.created_at));
+            let (organisation, services) = registry.entities(org, kind, by_age).await?;
+            let prefix = format!("{}:", mrn.to_lowercase());
+            let versions = services.only(move |service| service.fields.mrn.starts_with(&prefix));
+            (organisation, registry.list(versions.descending(true)).at(0..1).await?.pop().ok_or(missing)?)
         }
         other => other?,
     };

@@ -8,7 +8,7 @@ use super::page::{Page, Paging};
 use super::{Call, created, image, registry, uploaded};
 use crate::api::operation::{Operation, operation, raw};
 use crate::refusal::{Kind, Refusal, Result};
-use crate::registry::model::{Agent, AgentFields, OrganisationFields, RoleFields};
+use crate::registry::model::{Agent, AgentFields, Organisation, OrganisationFields, RoleFields};
 use crate::registry::{Caller, OrganisationView, Role, pick};
 use crate::store::Counter;
 
@@ -136,9 +136,7 @@ fn agents() -> Vec<Operation<Caller>> {
             async |call: &Call<'_>, paging: Paging| list_agents(call, paging, true).await,
         ),
         operation("GET /org/{org}/agent/{id}", "Get an agent", async |call: &Call<'_>, ()| {
-            pick(&registry(call)?.agents(call.part("org"), false).await?, call.part("id"), |agent| {
-                agent.stamp.id
-            })
+            registry(call)?.agent(call.part("org"), call.part("id")).await
         }),
         operation("POST /org/{org}/agent", "Name an agent", async |call: &Call<'_>, fields: AgentFields| {
             registry(call)?.save_agent(call.part("org"), None, fields).await
@@ -179,25 +177,19 @@ async fn apply(call: &Call<'_>, fields: OrganisationFields) -> Result<Organisati
 
 async fn list(call: &Call<'_>, paging: Paging, approved: bool) -> Result<Page<OrganisationView>> {
     let registry = registry(call)?;
-    let public = |fields: &OrganisationFields| json!({ "name": fields.name, "mrn": fields.mrn, "country": fields.country, "email": fields.email });
-    let all = registry.organisations(approved).await?;
-    paging
-        .page(
-            all,
-            |one| [json!(one.stamp), public(&one.fields)],
-            async |one| registry.organisation_view(one).await,
-        )
-        .await
+    let order = paging.order(|Organisation { stamp, fields, .. }| {
+        let public = json!({ "name": fields.name, "mrn": fields.mrn, "country": fields.country, "email": fields.email });
+        [json!(stamp), public]
+    });
+    let organisations = registry.list(registry.organisations(approved, order)?);
+    paging.page(organisations, async |one| registry.organisation_view(one).await).await
 }
 
 async fn list_agents(call: &Call<'_>, paging: Paging, acting: bool) -> Result<Page<Agent>> {
-    paging
-        .page(
-            registry(call)?.agents(call.part("org"), acting).await?,
-            |agent| [json!(agent), json!({})],
-            async |agent| Ok(agent),
-        )
-        .await
+    let registry = registry(call)?;
+    let order = paging.order(|agent: &Agent| [json!(agent), json!({})]);
+    let agents = registry.agents(call.part("org"), acting, order).await?;
+    paging.page(registry.list(agents), async |agent| Ok(agent)).await
 }
 
 async fn set_logo(call: &Call<'_>) -> Result<HttpResponse> {

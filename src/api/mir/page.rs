@@ -4,7 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::directory::{List, Record, place_of_time};
 use crate::refusal::Result;
+use crate::registry::Order;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct Paging {
@@ -34,34 +36,33 @@ pub struct Page<T> {
 }
 
 impl Paging {
-    /// `fields` gives what an item can be sorted by, and `view` is run for the page's items only.
-    pub async fn page<T, V>(
-        &self,
-        mut all: Vec<T>,
-        fields: impl Fn(&T) -> [Value; 2],
-        view: impl AsyncFn(T) -> Result<V>,
-    ) -> Result<Page<V>> {
+    /// `fields` gives what an item can be sorted by.
+    pub fn order<T: Record>(&self, fields: fn(&T) -> [Value; 2]) -> Order<T> {
         let asked = self.sort.as_deref().unwrap_or("createdAt");
         let (field, direction) = asked.split_once(',').unwrap_or((asked, "asc"));
-        all.sort_by_cached_key(|item| {
+        let field = field.to_owned();
+        let order = Order::new(format!("MIR {field}"), move |item| {
             let fields = fields(item);
-            let value = |name| fields.iter().find_map(|fields| fields.get(name)).cloned().unwrap_or_default();
-            let (key, id) = (value(field), value("id"));
-            (
-                key.as_u64(),
-                key.as_str().and_then(crate::clock::parse),
-                key.as_str().map(str::to_lowercase),
-                id.as_u64(),
-            )
+            let value = |name: &str| place_of(fields.iter().find_map(|fields| fields.get(name)));
+            format!("{}\0{}", value(&field), value("id"))
         });
-        if direction.eq_ignore_ascii_case("desc") {
-            all.reverse();
-        }
-        let (number, size, total) =
-            (self.page.unwrap_or(0) as usize, self.size.unwrap_or(20).clamp(1, 2000) as usize, all.len());
+        Order { is_descending: direction.eq_ignore_ascii_case("desc"), ..order }
+    }
+
+    /// `view` is run for the page's items only.
+    pub async fn page<T: Record, V>(
+        &self,
+        list: List<T>,
+        view: impl AsyncFn(T) -> Result<V>,
+    ) -> Result<Page<V>> {
+        let number = self.page.unwrap_or(0) as usize;
+        let size = self.size.unwrap_or(20).clamp(1, 2000) as usize;
+        let (items, total) = list.at_with_length(number * size..(number + 1) * size).await?;
         let mut content = Vec::new();
-        for item in all.into_iter().skip(number * size).take(size) {
+        for item in items {
             content.push(view(item).await?);
+            // A view reads the directory, which when embedded never yields by itself.
+            tokio::task::coop::consume_budget().await;
         }
         let sort = json!({ "sorted": self.sort.is_some(), "unsorted": self.sort.is_none(), "empty": self.sort.is_none() });
         Ok(Page {
@@ -77,5 +78,17 @@ impl Paging {
             sort,
             content,
         })
+    }
+}
+
+/// Absent values come first, then texts without regard to case, times and numbers.
+fn place_of(value: Option<&Value>) -> String {
+    if let Some(number) = value.and_then(Value::as_u64) {
+        return format!("3{number:020}");
+    }
+    let Some(text) = value.and_then(Value::as_str) else { return "0".into() };
+    match crate::clock::parse(text) {
+        Some(time) => format!("2{}", place_of_time(time)),
+        None => format!("1{}", text.to_lowercase()),
     }
 }

@@ -1,5 +1,7 @@
 //! What every back end of the directory must do.
 
+mod long_lists;
+
 use std::fs;
 use std::path::Path;
 use std::process::Command;
@@ -11,7 +13,10 @@ use crate::testing::{Daemon, free_port};
 #[test]
 fn embedded() {
     let folder = tempfile::tempdir().unwrap();
-    actix_web::rt::System::new().block_on(conforms(open(folder.path(), "")));
+    actix_web::rt::System::new().block_on(async {
+        conforms(open(folder.path(), "")).await;
+        long_lists::conform(open(folder.path(), ""), open(folder.path(), "")).await;
+    });
 }
 
 #[test]
@@ -23,7 +28,7 @@ fn slapd() {
         ["core", "cosine", "inetorgperson"].map(|name| format!("include /etc/ldap/schema/{name}.schema\n"));
     let settings = format!(
         "{}include {ours}\nmodulepath /usr/lib/ldap\nmoduleload back_mdb\npidfile {home}/pid\n\
-         database monitor\ndatabase mdb\nsuffix dc=test\nrootdn cn=admin,dc=test\nrootpw secret\ndirectory {home}\n",
+         database monitor\ndatabase mdb\nsuffix dc=test\nrootdn cn=admin,dc=test\nrootpw secret\ndbnosync\nmaxsize 100000000\nindex objectClass,fedgateKey eq\ndirectory {home}\n",
         standard.concat()
     );
     fs::write(folder.path().join("slapd.conf"), settings).unwrap();
@@ -35,6 +40,7 @@ fn slapd() {
     );
     actix_web::rt::System::new().block_on(async {
         conforms(open(folder.path(), &section)).await;
+        long_lists::conform(open(folder.path(), &section), open(folder.path(), &section)).await;
         connections_are_reused_but_not_for_ever(open(folder.path(), &section)).await;
     });
 }
@@ -70,32 +76,34 @@ async fn conforms(directory: Directory) {
         assert!(!directory.add(&person(&name.to_uppercase())).await.unwrap());
     }
     for name in names {
-        let found =
-            directory.search(&people, &Filter::equals("uid", name.to_uppercase()), 0..9).await.unwrap();
+        let found = directory.search(&people, Filter::equals("uid", name.to_uppercase()), 9).await.unwrap();
         assert_eq!(found.iter().map(|entry| entry.first("UID").unwrap()).collect::<Vec<_>>(), [name]);
     }
     let everyone = Filter::equals("objectClass", "inetOrgPerson");
-    let whole = directory.search(&people, &everyone, 0..99).await.unwrap();
+    let whole = directory.search(&people, everyone.clone(), 99).await.unwrap();
     assert_eq!(whole.len(), names.len());
-    assert_eq!(directory.search(&people, &everyone, 2..4).await.unwrap(), whole[2..4]);
     assert_eq!(
-        directory.search(&directory.unit("groups"), &Filter::equals("uid", "ab"), 0..9).await.unwrap(),
+        directory.list_entries(Query::new(people.clone(), everyone.clone())).at(2..4).await.unwrap(),
+        whole[2..4]
+    );
+    assert_eq!(
+        directory.search(&directory.unit("groups"), Filter::equals("uid", "ab"), 9).await.unwrap(),
         []
     );
-    assert_eq!(directory.search(&directory.unit("missing"), &everyone, 0..9).await.unwrap(), []);
+    assert_eq!(directory.search(&directory.unit("missing"), everyone.clone(), 9).await.unwrap(), []);
 
     let doe = person(names[0]).dn;
     let group = Entry::new(directory.unit("groups").child("cn", "staff"), &["groupOfUniqueNames"]);
     let respelled = format!("CN=doe\\, JOHN (it), {people}");
     assert!(directory.add(&group.clone().with("uniqueMember", [respelled])).await.unwrap());
     let of_doe = Filter::Any(vec![Filter::equals("member", &doe), Filter::equals("uniqueMember", &doe)]);
-    assert_eq!(directory.search_names(&directory.unit("groups"), &of_doe).await.unwrap(), [group.dn]);
+    assert_eq!(directory.search_names(&directory.unit("groups"), of_doe).await.unwrap(), [group.dn]);
 
     let rename = vec![Change::Replace("uid", vec!["jdoe".into()]), Change::Replace("mail", vec![])];
     assert!(directory.modify(&doe, rename.clone()).await.unwrap());
-    assert_eq!(directory.search(&people, &Filter::equals("uid", names[0]), 0..9).await.unwrap(), []);
+    assert_eq!(directory.search(&people, Filter::equals("uid", names[0]), 9).await.unwrap(), []);
     assert_eq!(
-        directory.search_names(&people, &Filter::equals("uid", "jdoe")).await.unwrap(),
+        directory.search_names(&people, Filter::equals("uid", "jdoe")).await.unwrap(),
         std::slice::from_ref(&doe)
     );
 
@@ -104,7 +112,7 @@ async fn conforms(directory: Directory) {
     assert!(directory.modify(&doe, swap("JDOE")).await.unwrap());
     assert!(!directory.modify(&doe, vec![Change::Add("uid", "second".into())]).await.unwrap());
     let starting = async |start: &str| {
-        directory.search(&people, &Filter::StartsWith("uid", start.into()), 0..9).await.unwrap().len()
+        directory.search(&people, Filter::StartsWith("uid", start.into()), 9).await.unwrap().len()
     };
     assert_eq!([starting("A").await, starting("a*").await, starting("jd").await], [2, 1, 0]);
 
@@ -117,6 +125,16 @@ async fn conforms(directory: Directory) {
     for (entry, password) in [(entry.as_ref(), "wrong"), (entry.as_ref(), ""), (None, "right")] {
         assert!(!directory.check_password(entry, password).await.unwrap());
     }
+
+    let mut pictured = person("pictured");
+    pictured.push_raw("jpegPhoto", vec![0xff, 0xd8, 0]);
+    pictured.push_raw("jpegPhoto", b"text".to_vec());
+    assert!(directory.add(&pictured).await.unwrap());
+    assert!(directory.modify(&pictured.dn, vec![Change::Add("uid", "other".into())]).await.unwrap());
+    let stored = directory.get(&pictured.dn).await.unwrap().unwrap();
+    assert!(stored.raw_values("jpegPhoto").eq(pictured.raw_values("jpegPhoto")));
+    assert!(directory.modify(&pictured.dn, vec![Change::Replace("jpegPhoto", vec![])]).await.unwrap());
+    assert!(!directory.get(&pictured.dn).await.unwrap().unwrap().has_any("jpegPhoto"));
 
     assert!(directory.delete(&people).await.is_err());
     assert!(

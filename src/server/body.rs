@@ -22,11 +22,12 @@ pub async fn read(
     let cut_off =
         || Rejection::Refused(Refusal::invalid("encoding", "the body was cut off or came too slowly"));
     let mut permit = None;
-    let announced = visit.header("content-length").and_then(|length| length.parse().ok());
-    reserve(visit, announced.unwrap_or_default(), &mut permit)?;
+    let announced: usize = visit.header("content-length").and_then(|length| length.parse().ok()).unwrap_or(0);
+    reserve(visit, announced, &mut permit)?;
     let gather = async {
         let mut body = BytesMut::new();
-        while let Some(chunk) = next_chunk(&mut payload, reading).await {
+        while let Some(chunk) = next_chunk(&mut payload, reading, announced.saturating_sub(body.len())).await
+        {
             let chunk = chunk.map_err(|_| cut_off())?;
             reserve(visit, body.len() + chunk.len(), &mut permit)?;
             body.extend_from_slice(&chunk);
@@ -48,11 +49,15 @@ fn reserve(visit: &Visit, length: usize, permit: &mut Option<Permit>) -> Result<
 }
 
 /// The connection reads only while a chunk is awaited.
-async fn next_chunk(payload: &mut Payload, reading: &Reading) -> Option<Result<Bytes, PayloadError>> {
+async fn next_chunk(
+    payload: &mut Payload,
+    reading: &Reading,
+    expected: usize,
+) -> Option<Result<Bytes, PayloadError>> {
     poll_fn(|context| {
         let next = payload.poll_next_unpin(context);
         if next.is_pending() {
-            reading.resume();
+            reading.resume(expected);
         } else {
             reading.pause();
         }

@@ -85,6 +85,9 @@ async fn serve(worker: Rc<Worker>, http: Rc<impl Service<Connection>>, socket: T
     let gateway = &worker.gateway;
     let converse = async {
         let (stream, protocol) = timeout(HEAD_TIME, open(socket, worker.tls.as_ref())).await??;
+        if protocol == Protocol::Http2 {
+            stream.reading.resume(usize::MAX);
+        }
         // How a connection ends is the client's affair.
         let _ = http.call((stream, protocol, Some(peer))).await;
         Ok(())

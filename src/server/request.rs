@@ -131,7 +131,7 @@ impl MessageBody for Answer {
 
 impl Drop for Answer {
     fn drop(&mut self) {
-        self.reading.resume();
+        self.reading.resume(0);
     }
 }
 

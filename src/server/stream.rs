@@ -32,6 +32,8 @@ pub struct Reading(Rc<Switch>);
 #[derive(Default)]
 struct Switch {
     is_paused: Cell<bool>,
+    /// Bytes still to come that are known not to be HTTP/1 heads.
+    expected: Cell<usize>,
     reader: Cell<Option<Waker>>,
 }
 
@@ -40,7 +42,8 @@ impl Reading {
         self.0.is_paused.set(true);
     }
 
-    pub fn resume(&self) {
+    pub fn resume(&self, expected: usize) {
+        self.0.expected.set(expected);
         self.0.is_paused.set(false);
         if let Some(reader) = self.0.reader.take() {
             reader.wake();
@@ -61,20 +64,24 @@ impl AsyncRead for Stream {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let bytes_read = std::mem::take(&mut self.bytes_read);
-        if self.reading.0.is_paused.get() {
-            self.reading.0.reader.set(Some(context.waker().clone()));
+        let switch = &self.reading.0;
+        if switch.is_paused.get() {
+            switch.reader.set(Some(context.waker().clone()));
             return Poll::Pending;
         }
-        if bytes_read >= READ_AHEAD {
+        let expected = switch.expected.get();
+        let room = expected.saturating_add(READ_AHEAD).min(MAX_STEP).saturating_sub(bytes_read);
+        if room == 0 {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let room = buffer.remaining().min(READ_AHEAD - bytes_read);
+        let room = room.min(buffer.remaining());
         let mut part = ReadBuf::new(buffer.initialize_unfilled_to(room));
         ready!(Pin::new(&mut self.transport).poll_read(context, &mut part))?;
         let length = part.filled().len();
         buffer.advance(length);
         self.bytes_read = bytes_read + length;
+        self.reading.0.expected.set(expected.saturating_sub(length));
         Poll::Ready(Ok(()))
     }
 }
@@ -109,8 +116,10 @@ impl AsyncWrite for Stream {
     }
 }
 
-/// What one step of a connection may read.
-const READ_AHEAD: usize = 8 << 10;
+/// Of bytes that may be pipelined heads, each of which takes kilobytes once it is parsed.
+const READ_AHEAD: usize = 2 << 10;
+/// What one step of a connection may read in all.
+const MAX_STEP: usize = 32 << 10;
 
 #[cfg(test)]
 mod tests {
@@ -131,7 +140,9 @@ mod tests {
         assert_eq!(read_all(&mut stream), READ_AHEAD);
         stream.reading.pause();
         assert_eq!(read_all(&mut stream), 0);
-        stream.reading.resume();
+        stream.reading.resume(MAX_STEP + 100);
+        assert_eq!(read_all(&mut stream), MAX_STEP);
+        assert_eq!(read_all(&mut stream), READ_AHEAD + 100);
         assert_eq!(read_all(&mut stream), READ_AHEAD);
     }
 }

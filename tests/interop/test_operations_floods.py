@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import os
 import re
 import socket
 import ssl
@@ -12,7 +13,9 @@ import pytest
 import requests
 from harness import wire
 from harness.authority import Authority
+from harness.browser import Browser, form_of
 from harness.gateway import BINARY
+from harness.oidc import Client
 from harness.process import Daemon, eventually, free_port
 from harness.redis import Redis
 
@@ -193,6 +196,24 @@ def test_a_busy_address_waits_only_beside_another_and_is_not_refused(node, proxi
 
     eventually(lambda: delays_in_a_flood(beside=False) == 0, 60)
     eventually(lambda: delays_in_a_flood(beside=True) > 0, 60)
+
+
+def test_a_password_login_overtakes_the_guesses_of_another_address(node, browser):
+    node, guesser = node(), Browser()
+    gateway, guesses = node.gateway, min(30 * len(os.sched_getaffinity(0)), 800)
+    gateway.settings["passwords"] = {"failures_per_account": 1000, "failures_per_address": 1000}
+    wiki = Client(gateway)
+    gateway.circle("all", ["local"], [wiki.id])
+    gateway.add_user()
+    gateway.start()
+    form = wiki.login(browser)
+    body = f"login={form_of(wiki.login(guesser))[1]['login']}&username=alice&password=wrong".encode()
+    cookies = "; ".join(f"{cookie.name}={cookie.value}" for cookie in guesser.session.cookies)
+    for _ in range(guesses):
+        node.connect(BUSY, wire.form_head("/login", len(body), f"Cookie: {cookies}") + body)
+    eventually(lambda: node.refusals("password") >= 3)
+    assert "code" in wiki.answer(browser.sign_in(form))
+    assert node.refusals("password") < guesses * 3 / 4
 
 
 def test_readiness_checks_share_their_probes_and_their_log_line(node, stopping, tmp_path):

@@ -50,9 +50,9 @@ impl Registry<'_> {
             self.holder_for(org, whose, None).await?;
         }
         let key = csr::public_key(request, self.settings.allow_rsa)?;
-        if self.all::<Issued>(id).await?.iter().filter(|issued| issued.is_valid(self.now)).count()
-            >= MAX_VALID
-        {
+        let now = self.now;
+        let if_valid = move |issued: Issued| issued.is_valid(now).then_some(());
+        if self.directory().pick_records(&id.to_string(), if_valid).await?.len() >= MAX_VALID {
             return Err(Refusal::conflict(format_args!(
                 "the holder has {MAX_VALID} valid certificates; revoke some first"
             )));

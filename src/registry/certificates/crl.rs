@@ -4,15 +4,13 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use chrono::{DurationRound, TimeDelta};
-use serde::{Deserialize, Serialize};
 use x509_parser::num_bigint::BigUint;
 
 use super::changes::{Changes, Tally};
 use crate::clock::Time;
-use crate::directory::Record;
 use crate::gateway::Gateway;
 use crate::pki::memo::{Expiring, Memo, in_background};
-use crate::pki::{Authority, BACKDATING, Pki, PublishedCrl, Revocation};
+use crate::pki::{Authority, BACKDATING, Pki, PublishedCrl};
 use crate::refusal::{Refusal, Result};
 use crate::registry::model::Issued;
 use crate::registry::{Caller, Registry};
@@ -22,26 +20,6 @@ use crate::registry::{Caller, Registry};
 struct Edition {
     number: u64,
     date: Time,
-}
-
-/// What a CRL needs of an [`Issued`]. It is only read.
-#[derive(Deserialize, Serialize)]
-struct Listed {
-    serial: String,
-    end: Time,
-    revocation: Option<Revocation>,
-}
-
-impl Record for Listed {
-    const KIND: &str = Issued::KIND;
-
-    fn id(&self) -> String {
-        self.serial.clone()
-    }
-
-    fn keys(&self) -> Vec<String> {
-        Vec::new()
-    }
 }
 
 impl Edition {
@@ -81,20 +59,21 @@ async fn build(
     alias: String,
     edition: Edition,
 ) -> Result<Expiring<PublishedCrl>> {
-    let directory = gateway.accounts.directory();
-    // One search, not pages: a hold that was lifted between two pages would hide another entry.
-    let listed = directory.records::<Listed>(&[format!("revoked by {alias}")], 0..usize::MAX).await?;
-    // An emptied directory must not pass for one in which nothing is revoked.
-    directory.check_reachable().await?;
     // Another node's clock may be far ahead.
     let date = edition.date.min(gateway.clock.now() + BACKDATING);
+    let entry = move |issued: Issued| {
+        // An entry may go once a CRL after its expiry has carried it (RFC 5280 3.3).
+        let revocation = issued.revocation.filter(|_| issued.end + LIFETIME > date)?;
+        Some((BigUint::from_str(&issued.serial).ok()?.to_bytes_be(), revocation))
+    };
+    let directory = gateway.accounts.directory();
+    let entries = directory.pick_records(&format!("revoked by {alias}"), entry).await?;
+    // An emptied directory must not pass for one in which nothing is revoked.
+    directory.check_reachable().await?;
     in_background(move || {
         let authority = authority(&pki, &alias)?;
         let mut revoked = authority.inherited.clone();
-        // An entry may go once a CRL after its expiry has carried it (RFC 5280 3.3).
-        revoked.extend(listed.into_iter().filter(|listed| listed.end + LIFETIME > date).filter_map(
-            |listed| Some((BigUint::from_str(&listed.serial).ok()?.to_bytes_be(), listed.revocation?)),
-        ));
+        revoked.extend(entries);
         let der = authority.crl(&revoked, edition.number, date - BACKDATING..date + LIFETIME)?;
         Ok(Expiring::never(PublishedCrl::new(der)))
     })

@@ -9,7 +9,7 @@ use moka::sync::Cache;
 use super::changes::{Changes, Tally};
 use crate::clock::Time;
 use crate::gateway::Gateway;
-use crate::pki::memo::{Expiring, Memo, in_background};
+use crate::pki::memo::{Expiring, Memo};
 use crate::refusal::{Refusal, Result};
 use crate::registry::login::MAX_MRN;
 use crate::registry::model::{Entity, Issued};
@@ -95,14 +95,9 @@ impl Registry<'_> {
 
 async fn read_valid(gateway: Arc<Gateway>, holder: u64) -> Result<Expiring<Vec<Issued>>> {
     let now = gateway.clock.now();
-    let mut held: Vec<Issued> =
-        gateway.accounts.directory().records(&[holder.to_string()], 0..usize::MAX).await?;
-    in_background(move || {
-        held.retain(|issued| issued.is_valid(now));
-        held.shrink_to_fit();
-        Ok(Expiring { value: held, until: now + LIFETIME })
-    })
-    .await
+    let if_valid = move |issued: Issued| issued.is_valid(now).then_some(issued);
+    let valid = gateway.accounts.directory().pick_records(&holder.to_string(), if_valid).await?;
+    Ok(Expiring { value: valid, until: now + LIFETIME })
 }
 
 const MAX_UNCACHED: usize = 50;

@@ -9,6 +9,7 @@ use crate::registry::Mrn;
 use crate::saml;
 use crate::text::to_base64;
 use crate::web::Params;
+use crate::xml::growth;
 
 pub fn bindings(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
@@ -70,6 +71,17 @@ pub fn san(input: &[u8]) {
     assert!(ocsp::Request::parse(input).is_none_or(|request| request.questions.len() < input.len()));
 }
 
+/// The part between two NUL bytes is also repeated, so that a short input reaches every limit.
+pub fn xml(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    growth::scanned_as_parsed(&text.replace('\0', ""));
+    let [head, unit, tail] = text.split('\0').collect::<Vec<_>>()[..] else { return };
+    for count in [300, 30_000] {
+        let count = count.min(saml::MAX_MESSAGE / unit.len().max(1));
+        growth::accepted_within_limits(&[head, &growth::repeated(unit, count), tail].concat());
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -78,13 +90,14 @@ mod tests {
     #[test]
     fn every_kept_input_passes() {
         type Target = fn(&[u8]);
-        let targets: [(&str, Target); 6] = [
+        let targets: [(&str, Target); 7] = [
             ("bindings", bindings),
             ("cookie", cookie),
             ("dn", dn),
             ("ldif", ldif),
             ("mrn", mrn),
             ("san", san),
+            ("xml", xml),
         ];
         for (name, target) in targets {
             let inputs =

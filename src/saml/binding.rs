@@ -5,8 +5,8 @@ use std::io::Write;
 
 use actix_web::HttpResponse;
 use flate2::write::DeflateEncoder;
-use miniz_oxide::inflate::TINFLStatus;
 
+use super::inflate::{inflate, too_large};
 use crate::keys::SigningKey;
 use crate::refusal::{Kind, Refusal, Result, require_equal};
 use crate::text::{self, from_base64, to_base64};
@@ -15,7 +15,9 @@ use crate::web::{self, Framing, Visit, with_query};
 use crate::xml::{self, Document, Element, Node, Verifier, element, ns};
 
 /// The most that a message may hold once decoded and inflated.
-pub const MAX_MESSAGE: usize = 1 << 20;
+pub const MAX_MESSAGE: usize = xml::limits::MESSAGE.bytes;
+/// The same under the Redirect binding, whose messages fit in an address.
+const MAX_REDIRECT_MESSAGE: usize = 64 << 10;
 
 const SHORT: u16 = 800;
 
@@ -56,7 +58,7 @@ impl Received {
         });
         let query_signature = signature.transpose()?;
         Ok(Self {
-            xml: as_text(inflate(&base64(encoded)?)?)?,
+            xml: as_text(inflate(&base64(encoded)?, MAX_REDIRECT_MESSAGE)?)?,
             relay_state,
             binding: Binding::Redirect,
             query_signature,
@@ -128,44 +130,32 @@ pub fn decode_posted(encoded: &str) -> Result<String> {
     match text {
         Some(Ok(text)) => Ok(text),
         _ => as_text(
-            inflate(&bytes)
+            inflate(&bytes, MAX_MESSAGE)
                 .or_else(|refusal| if refusal.kind == Kind::TooLarge { Err(refusal) } else { Ok(bytes) })?,
         ),
     }
 }
 
-/// A `+` that the sender forgot to escape arrives as a space.
+/// A `+` that the sender forgot to escape arrives as a space. White space is dealt with in place, so
+/// that much of it costs no more than little.
 fn base64(encoded: &str) -> Result<Vec<u8>> {
-    let repaired =
-        (encoded.contains(' ') && !encoded.contains(['\n', '+'])).then(|| encoded.trim().replace(' ', "+"));
-    from_base64(repaired.as_deref().unwrap_or(encoded))
-        .ok_or_else(|| Refusal::invalid("encoding", "the message is not base64"))
-}
-
-fn inflate(bytes: &[u8]) -> Result<Vec<u8>> {
-    // flate2 would set up 75 kB of buffers for each message.
-    match miniz_oxide::inflate::decompress_to_vec_with_limit(bytes, MAX_MESSAGE + 1) {
-        Ok(plain) => within_limit(plain),
-        Err(error) if error.output.len() > MAX_MESSAGE && error.status == TINFLStatus::HasMoreOutput => {
-            within_limit(error.output)
-        }
-        Err(_) => Err(Refusal::invalid("encoding", "the message is not DEFLATE data")),
+    let fault = || Refusal::invalid("encoding", "the message is not base64");
+    if !encoded.bytes().fold(false, |found, byte| found | (byte <= b' ')) {
+        return from_base64(encoded).ok_or_else(fault);
     }
+    let mut compact = encoded.trim_ascii().as_bytes().to_vec();
+    if memchr::memchr2(b'\n', b'+', encoded.as_bytes()).is_none() {
+        compact.iter_mut().for_each(|byte| *byte = if *byte == b' ' { b'+' } else { *byte });
+    }
+    compact.retain(|byte| !byte.is_ascii_whitespace());
+    std::str::from_utf8(&compact).ok().and_then(from_base64).ok_or_else(fault)
 }
 
 fn as_text(bytes: Vec<u8>) -> Result<String> {
-    text::decode(within_limit(bytes)?).map_err(|problem| Refusal::invalid("encoding", problem))
-}
-
-fn within_limit(bytes: Vec<u8>) -> Result<Vec<u8>> {
-    match bytes.len() <= MAX_MESSAGE {
-        true => Ok(bytes),
-        false => Err(Refusal::new(
-            Kind::TooLarge,
-            "size",
-            format_args!("expected at most {MAX_MESSAGE} bytes, got more"),
-        )),
+    if bytes.len() > MAX_MESSAGE {
+        return Err(too_large(MAX_MESSAGE, "bytes"));
     }
+    text::decode(bytes).map_err(|problem| Refusal::invalid("encoding", problem))
 }
 
 /// A message on its way through the browser.
@@ -262,18 +252,18 @@ mod tests {
         for_seeds(|rng| {
             let xml = format!("<a>{}</a>", awkward_text(rng).repeat(rng.usize(1..50)));
             let deflated = deflate(&xml, rng.bool()).unwrap();
-            assert_eq!(inflate(&deflated).unwrap(), xml.as_bytes());
+            assert_eq!(inflate(&deflated, MAX_MESSAGE).unwrap(), xml.as_bytes());
             assert_eq!(decode_posted(&to_base64(&xml)).unwrap(), xml);
             assert_eq!(decode_posted(&to_base64(deflate(&xml, false).unwrap())).unwrap(), xml);
         });
     }
 
     #[test]
-    fn the_limit_holds_for_the_inflated_size() {
-        let inflated =
-            |size| inflate(&deflate(&" ".repeat(size), true).unwrap()).map_err(|refusal| refusal.kind);
-        assert!(inflated(MAX_MESSAGE).is_ok());
-        assert_eq!(inflated(MAX_MESSAGE + 1), Err(Kind::TooLarge));
+    fn base64_may_be_wrapped_or_have_lost_its_plus_signs() {
+        for encoded in ["++8+/w==", "++8+\r\n  /w==\n", "++8+ /w", "++8+\t/w"] {
+            assert_eq!(base64(encoded).unwrap(), [0xfb, 0xef, 0x3e, 0xff], "{encoded:?}");
+        }
+        assert_eq!(base64(" A  A ").unwrap(), base64("A++A").unwrap());
     }
 
     #[test]

@@ -16,7 +16,7 @@ use crate::xml::{Document, Node, Verifier, ns};
 
 pub async fn single_sign_on(visit: &Visit) -> Result<Step> {
     let received = Received::from_browser(visit, "SAMLRequest")?;
-    let document = Document::parse(&received.xml)?;
+    let document = Document::parse_message(&received.xml)?;
     message::require_kind(document.root(), ns::PROTOCOL, "AuthnRequest")?;
     let issuer = message::issuer(document.root())?
         .ok_or_else(|| Refusal::invalid("issuer", "the request names no issuer"))?;

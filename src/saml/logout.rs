@@ -40,7 +40,7 @@ pub async fn receive_by_soap(visit: &Visit, side: Side) -> Result<Step> {
 }
 
 async fn receive_request(visit: &Visit, side: Side, received: Received) -> Result<Step> {
-    let document = Document::parse(&received.xml)?;
+    let document = Document::parse_message(&received.xml)?;
     let request = received.message(&document)?;
     message::require_kind(request, ns::PROTOCOL, "LogoutRequest")?;
     let peer = Peer::find(visit, side, &message::issuer(request)?.unwrap_or_default()).await?;
@@ -123,7 +123,7 @@ async fn sessions_named(
 
 async fn receive_response(visit: &Visit, side: Side) -> Result<Step> {
     let received = Received::from_browser(visit, "SAMLResponse")?;
-    let document = Document::parse(&received.xml)?;
+    let document = Document::parse_message(&received.xml)?;
     let ticket = document.root().required_attribute("InResponseTo")?.strip_prefix('_').unwrap_or_default();
     let (mut logout, position) = Logout::by_ticket(visit, ticket, side).await?;
     let partner = logout.leaver(position)?.partner.clone();
@@ -218,7 +218,7 @@ impl Peer {
             return Err(Refusal::mismatch("status", 200, answer.status));
         }
         let received = Received::from_soap(&answer.body)?;
-        self.check_response(visit, &received, &Document::parse(&received.xml)?, ticket)
+        self.check_response(visit, &received, &Document::parse_message(&received.xml)?, ticket)
     }
 
     /// Answers the partner that asked for the logout. `None` if it has no address for that.

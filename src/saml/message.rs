@@ -15,6 +15,8 @@ pub const NAME_ID_FORMATS: [(SubjectKind, &str); 3] = [
     (SubjectKind::Transient, TRANSIENT),
     (SubjectKind::Email, "urn:oasis:names:tc:SAML:1.1:nameid-format:emailAddress"),
 ];
+/// SAML Core 8.3.6.
+const MAX_ENTITY_ID: usize = 1024;
 const STATUS: &str = "urn:oasis:names:tc:SAML:2.0:status:";
 
 /// The start of any message or assertion, with room for a signature if there is a `signer`.
@@ -46,7 +48,14 @@ pub fn issuer(node: Node<'_>) -> Result<Option<String>> {
     if let Some(format) = issuer.attribute("Format") {
         require_equal("issuer", "urn:oasis:names:tc:SAML:2.0:nameid-format:entity", Some(format))?;
     }
-    Ok(Some(issuer.trimmed_text()))
+    let id = issuer.trimmed_text();
+    if id.len() > MAX_ENTITY_ID {
+        return Err(Refusal::invalid(
+            "issuer",
+            format_args!("the Issuer has more than {MAX_ENTITY_ID} bytes"),
+        ));
+    }
+    Ok(Some(id))
 }
 
 /// A status as its two codes, without their common prefix.

@@ -3,6 +3,7 @@
 mod assertion;
 mod binding;
 pub mod idp;
+mod inflate;
 pub mod logout;
 mod message;
 pub mod metadata;

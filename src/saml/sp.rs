@@ -62,7 +62,10 @@ pub async fn assertion_consumer(visit: &Visit) -> Result<Step> {
     };
     let provider: Arc<Provider> = visit.member(&login.attempt()?.provider).await?;
     let outcome = async {
-        match verify(visit, &provider, &received.xml, Some(&request_id(&login)?))? {
+        let document = Document::parse_message(&received.xml)?;
+        let verdict = verify(visit, &provider, &document, Some(&request_id(&login)?))?;
+        drop(document);
+        match verdict {
             Verdict::Asserted(assertion) => {
                 broker::finish(visit, login, Proof::Brokered(identity(&provider, *assertion))).await
             }
@@ -89,7 +92,7 @@ pub async fn assertion_consumer(visit: &Visit) -> Result<Step> {
 /// A Response to no login of ours. Even where allowed it signs no one in, since anyone can plant one in
 /// another's browser: it leads to the service, whose own request then goes straight to this provider.
 async fn without_login(visit: &Visit, xml: &str, no_login: Refusal) -> Result<Step> {
-    let document = Document::parse(xml)?;
+    let document = Document::parse_message(xml)?;
     let response = document.root();
     let issuers = std::iter::once(response).chain(response.child(ns::ASSERTION, "Assertion"));
     let issuer = issuers
@@ -108,7 +111,7 @@ async fn without_login(visit: &Visit, xml: &str, no_login: Refusal) -> Result<St
             refused("the Response answers no request, and `unsolicited_to` is not set for this provider")
         })?;
         visit.meet(service, &issuer).await?;
-        let Verdict::Asserted(assertion) = verify(visit, &provider, xml, None)? else {
+        let Verdict::Asserted(assertion) = verify(visit, &provider, &document, None)? else {
             return Err(refused("the Response answers no request and reports a failure"));
         };
         visit.use_once(&["assertion", &issuer, &assertion.id], assertion.usable_until).await?;
@@ -123,7 +126,12 @@ async fn without_login(visit: &Visit, xml: &str, no_login: Refusal) -> Result<St
     outcome.await.map_err(|refusal: Refusal| refusal.by(&issuer))
 }
 
-fn verify(visit: &Visit, provider: &Provider, xml: &str, request_id: Option<&str>) -> Result<Verdict> {
+fn verify(
+    visit: &Visit,
+    provider: &Provider,
+    document: &Document<'_>,
+    request_id: Option<&str>,
+) -> Result<Verdict> {
     let (trust, ring, acs_url) = (visit.trust(), visit.network.keys.load(), visit.network.url(ACS_PATH));
     let settings = trust.provider_settings(&provider.id);
     let rules = Rules {
@@ -144,7 +152,7 @@ fn verify(visit: &Visit, provider: &Provider, xml: &str, request_id: Option<&str
             request_id,
         }),
     };
-    response::verify(xml, &rules)
+    response::verify_parsed(document, &rules)
 }
 
 fn identity(provider: &Provider, assertion: VerifiedAssertion) -> Identity {

@@ -11,10 +11,12 @@ use super::spool::{Excerpt, Spool};
 use crate::clock::{self, Time};
 use crate::outbound::Reach;
 use crate::refusal::{Refusal, Result};
-use crate::xml::{Document, Node, Verifier, ns};
+use crate::xml::{Document, Node, Verifier, limits, ns};
 
 /// The most that one metadata document may hold; eduGAIN's is under a quarter of it.
-pub const MAX_METADATA: usize = 512 << 20;
+pub const MAX_METADATA: usize = limits::METADATA.bytes;
+/// The most that the groups of an aggregate may hand down, summed over all who inherit it.
+const MAX_INHERITED: usize = 256 << 20;
 
 #[derive(Default)]
 pub struct Metadata {
@@ -46,6 +48,12 @@ impl Metadata {
                 "a SAML 2.0 EntityDescriptor or EntitiesDescriptor",
                 root.name(),
             ));
+        }
+        if inherited_bytes(root, 0, 0) > MAX_INHERITED {
+            let detail = format_args!(
+                "its groups hand down more than {MAX_INHERITED} bytes of namespaces, entity attributes and registration"
+            );
+            return Err(Refusal::invalid("metadata", detail));
         }
         let read = || {
             let mut reader = Reader { metadata: Self::default(), seen: HashSet::new(), reach, now };
@@ -129,6 +137,25 @@ impl Reader {
     }
 }
 
+/// What reading would copy, which grows as a group's extensions times its members. `namespaces` and
+/// `extensions` are the bytes of each that the groups round `node` hold.
+fn inherited_bytes(node: Node<'_>, namespaces: usize, extensions: usize) -> usize {
+    if !node.is(ns::METADATA, "EntitiesDescriptor") {
+        return extensions;
+    }
+    let is_inherited = |extension: &Node<'_>| {
+        extension.is(ns::ENTITY_ATTRIBUTES, "EntityAttributes")
+            || extension.is(ns::REGISTRATION, "RegistrationInfo")
+    };
+    let own = node.children(ns::METADATA, "Extensions").flat_map(Node::elements).filter(is_inherited);
+    let extensions = extensions + own.map(|extension| extension.range().len()).sum::<usize>();
+    let namespaces = namespaces + node.declared_bytes();
+    let members = node.elements().filter(|&child| is_descriptor(child));
+    members
+        .map(|member| inherited_bytes(member, namespaces, extensions))
+        .fold(namespaces + extensions, usize::saturating_add)
+}
+
 fn is_descriptor(node: Node<'_>) -> bool {
     node.is(ns::METADATA, "EntityDescriptor") || node.is(ns::METADATA, "EntitiesDescriptor")
 }
@@ -164,6 +191,23 @@ fn parse_duration(text: &str) -> Option<TimeDelta> {
 mod tests {
     use super::*;
     use crate::testing::for_seeds;
+
+    #[test]
+    fn what_a_group_hands_down_counts_once_for_each_member() {
+        let load = |members: usize| {
+            let text = format!(
+                "<EntitiesDescriptor xmlns='{}'><Extensions><EntityAttributes xmlns='{}'>{}</EntityAttributes>\
+                 </Extensions>{}</EntitiesDescriptor>",
+                ns::METADATA,
+                ns::ENTITY_ATTRIBUTES,
+                " ".repeat(1 << 20),
+                "<EntityDescriptor/>".repeat(members)
+            );
+            Metadata::load(&text, None, Reach::PublicOnly, crate::testing::noon())
+        };
+        assert_eq!(load(250).unwrap().skipped.len(), 250);
+        assert!(load(256).err().unwrap().detail.contains("hand down"));
+    }
 
     #[test]
     fn durations_add_up() {

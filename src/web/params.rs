@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use url::form_urlencoded;
 
-use crate::refusal::{Refusal, Result};
+use crate::refusal::{Kind, Refusal, Result};
 use crate::text::clipped;
 
 pub struct Params(BTreeMap<String, String>);
@@ -13,13 +13,22 @@ pub struct Params(BTreeMap<String, String>);
 impl Params {
     /// A repeated name is refused, so that no two readers can pick different values (RFC 6749 3.1).
     pub fn parse(encoded: &[u8]) -> Result<Self> {
+        // Empty ones count, or a form of nothing but `&` would be split to its end.
+        if memchr::memchr_iter(b'&', encoded).nth(MAX_PARAMETERS - 1).is_some_and(|at| at + 1 < encoded.len())
+        {
+            return Err(Refusal::invalid(
+                "parameters",
+                format_args!("more than {MAX_PARAMETERS} parameters"),
+            ));
+        }
         let mut values = BTreeMap::new();
+        let mut repaired = 0;
         for (name, value) in split(encoded) {
-            if values.len() == MAX_PARAMETERS {
-                return Err(Refusal::invalid(
-                    "parameters",
-                    format_args!("more than {MAX_PARAMETERS} parameters"),
-                ));
+            let name = as_text(name, &mut repaired)?;
+            let value = as_text(value, &mut repaired)?;
+            if value.len() > MAX_SHORT && SHORT.contains(&name.as_str()) {
+                let detail = format_args!("`{name}` has more than {MAX_SHORT} bytes");
+                return Err(Refusal::new(Kind::TooLarge, "size", detail));
             }
             if values.insert(name.clone(), value).is_some() {
                 return Err(Refusal::invalid(
@@ -64,7 +73,7 @@ impl Params {
 }
 
 /// As `form_urlencoded::parse`, which goes byte by byte and is slow on a posted Response.
-fn split(encoded: &[u8]) -> impl Iterator<Item = (String, String)> {
+fn split(encoded: &[u8]) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
     let mut start = 0;
     memchr::memchr_iter(b'&', encoded).chain([encoded.len()]).filter_map(move |end| {
         let pair =
@@ -74,22 +83,44 @@ fn split(encoded: &[u8]) -> impl Iterator<Item = (String, String)> {
     })
 }
 
-fn unescape(mut rest: &[u8]) -> String {
+fn unescape(mut rest: &[u8]) -> Vec<u8> {
     let mut plain = Vec::with_capacity(rest.len());
-    while let Some(position) = memchr::memchr2(b'%', b'+', rest) {
-        let (before, escape) = rest.split_at(position);
-        let digit = |position| escape.get(position).and_then(|&byte| char::from(byte).to_digit(16));
-        let (byte, length) = match (escape.first(), digit(1).zip(digit(2))) {
-            (Some(b'+'), _) => (b' ', 1),
-            (_, Some((high, low))) => ((high * 16 + low) as u8, 3),
-            _ => (b'%', 1),
-        };
-        plain.extend_from_slice(before);
+    let escapes = memchr::memchr_iter(b'%', rest).count() + memchr::memchr_iter(b'+', rest).count();
+    // Searching for the next escape pays only where they are far apart.
+    let is_sparse = escapes < rest.len() / 16;
+    loop {
+        if is_sparse {
+            let (run, after) = rest.split_at(memchr::memchr2(b'%', b'+', rest).unwrap_or(rest.len()));
+            plain.extend_from_slice(run);
+            rest = after;
+        }
+        let Some((byte, after)) = unescape_first(rest) else { return plain };
         plain.push(byte);
-        rest = escape.get(length..).unwrap_or_default();
+        rest = after;
     }
-    plain.extend_from_slice(rest);
-    String::from_utf8(plain).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
+}
+
+fn unescape_first(encoded: &[u8]) -> Option<(u8, &[u8])> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    if let [b'%', high, low, after @ ..] = encoded
+        && let Some((high, low)) = digit(high).zip(digit(low))
+    {
+        return Some(((high * 16 + low) as u8, after));
+    }
+    let (&first, after) = encoded.split_first()?;
+    Some((if first == b'+' { b' ' } else { first }, after))
+}
+
+/// Repairing what is not UTF-8 is slow and triples its size, so `repaired` counts it against a limit.
+fn as_text(bytes: Vec<u8>, repaired: &mut usize) -> Result<String> {
+    String::from_utf8(bytes).or_else(|error| {
+        *repaired += error.as_bytes().len();
+        if *repaired > MAX_REPAIRED {
+            let detail = format_args!("parameters of more than {MAX_REPAIRED} bytes are not UTF-8");
+            return Err(Refusal::invalid("encoding", detail));
+        }
+        Ok(String::from_utf8_lossy(error.as_bytes()).into_owned())
+    })
 }
 
 /// Appends the pairs that have a value, leaving the address's own query and fragment as they are.
@@ -131,6 +162,10 @@ fn push_escaped(out: &mut String, mut rest: &str) {
 }
 
 const MAX_PARAMETERS: usize = 100;
+const MAX_REPAIRED: usize = 64 << 10;
+/// These are taken apart or normalised before the caller is known.
+const SHORT: [&str; 6] = ["acr_values", "claims", "prompt", "scope", "ui_locales", "username"];
+const MAX_SHORT: usize = 16 << 10;
 
 #[cfg(test)]
 mod tests {
@@ -158,14 +193,31 @@ mod tests {
     #[test]
     fn forms_are_read_as_the_url_crate_reads_them() {
         for_seeds(|rng| {
-            let form: Vec<u8> = (0..rng.usize(..60))
+            let mut form: Vec<u8> = (0..rng.usize(..60))
                 .map(|_| rng.choice(b"%%%&=+ac3F9z\xc3\xa9\xff").copied().unwrap())
                 .collect();
+            // A long plain run makes the escapes round it sparse.
+            let place = rng.usize(..=form.len());
+            form.splice(place..place, std::iter::repeat_n(b'x', rng.usize(..2) * 500));
+            let text = |bytes| as_text(bytes, &mut 0).unwrap();
             assert_eq!(
-                split(&form).collect::<Vec<_>>(),
+                split(&form).map(|(name, value)| (text(name), text(value))).collect::<Vec<_>>(),
                 form_urlencoded::parse(&form).into_owned().collect::<Vec<_>>()
             );
         });
+    }
+
+    #[test]
+    fn a_form_is_limited_in_parameters_lists_and_broken_text() {
+        let check = |form: String| Params::parse(form.as_bytes()).err().map(|refusal| refusal.check);
+        let numbered = |count| (0..count).map(|number| format!("p{number}=1&")).collect::<String>();
+        assert_eq!(check(numbered(100)), None);
+        assert_eq!(check(numbered(100) + "x"), Some("parameters"));
+        assert_eq!(check("&".repeat(101)), Some("parameters"));
+        assert_eq!(check(format!("scope={}", "+".repeat(MAX_SHORT))), None);
+        assert_eq!(check(format!("scope={}", "+".repeat(MAX_SHORT + 1))), Some("size"));
+        assert_eq!(check(format!("a={}", "%ff".repeat(MAX_REPAIRED))), None);
+        assert_eq!(check(format!("a={}&b=%ff", "%ff".repeat(MAX_REPAIRED))), Some("encoding"));
     }
 
     #[test]

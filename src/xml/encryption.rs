@@ -4,7 +4,7 @@ use aws_lc_rs::rsa::{self, OaepAlgorithm, OaepPublicEncryptingKey, PublicEncrypt
 use bergshamra::crypto::cipher;
 
 use super::signature::SHA1_DIGEST;
-use super::{Document, Element, Node, element, key_info, ns};
+use super::{Document, Element, Node, element, key_info, limits, ns};
 use crate::keys::{Certificate, DecryptionKey};
 use crate::refusal::{Refusal, Result};
 use crate::secret::random_bytes;
@@ -15,7 +15,14 @@ pub struct Decrypted(String);
 
 impl Decrypted {
     pub fn parse(&self) -> Result<Document<'_>> {
-        Document::parse(&self.0).map_err(|_| decryption_failure())
+        Document::parse_message(&self.0).map_err(|_| decryption_failure())
+    }
+
+    /// Shares the limits of one message with `outer`. Anyone can encrypt to our key, so this is for
+    /// cipher text that no signature need cover.
+    pub fn parse_as_part_of(&self, outer: &Document<'_>) -> Result<Document<'_>> {
+        let limits = limits::MESSAGE.remaining_after(&outer.extent);
+        Document::parse_within(&self.0, &limits).map_err(|_| decryption_failure())
     }
 
     /// The decrypted element in the result of [`Self::parse`], which must be of this kind.
@@ -103,6 +110,13 @@ impl WrappedKey {
             }
         };
         let label = method.child(ns::ENC, "OAEPparams").and_then(|label| from_base64(&label.text()));
+        // It is hashed for each of our keys.
+        if label.as_ref().is_some_and(|label| label.len() > MAX_LABEL) {
+            return Err(Refusal::invalid(
+                "structure",
+                format_args!("OAEPparams has more than {MAX_LABEL} bytes"),
+            ));
+        }
         Ok(Self { padding, label: label.filter(|label| !label.is_empty()), bytes: cipher_value(key)? })
     }
 }
@@ -158,6 +172,7 @@ fn fresh_key(size: usize) -> Vec<u8> {
 }
 
 const MAX_WRAPPED_KEYS: usize = 4;
+const MAX_LABEL: usize = 1024;
 const AES256_GCM: &str = "http://www.w3.org/2009/xmlenc11#aes256-gcm";
 const OAEP_MGF1P: &str = "http://www.w3.org/2001/04/xmlenc#rsa-oaep-mgf1p";
 const OAEP: &str = "http://www.w3.org/2009/xmlenc11#rsa-oaep";

@@ -2,6 +2,11 @@
 
 mod build;
 mod encryption;
+#[cfg(any(test, fuzzing))]
+pub mod growth;
+pub mod limits;
+mod scan;
+mod screening;
 mod signature;
 mod signing;
 
@@ -11,6 +16,8 @@ use uppsala::{NodeId, NodeKind};
 
 pub use self::build::{Element, element};
 pub use self::encryption::{ACCEPTED_ENCRYPTION, Decrypted, decrypt, encrypt};
+use self::limits::Extent;
+use self::scan::Fault;
 pub use self::signature::{RSA_SHA256, Signed, Verifier};
 pub use self::signing::{key_info, sign, sign_canonical, signature_template};
 use crate::clock::{self, Time};
@@ -32,11 +39,10 @@ pub mod ns {
     pub const XML: &str = "http://www.w3.org/XML/1998/namespace";
 }
 
-const MAX_DEPTH: u32 = 100;
-
 pub struct Document<'a> {
     tree: uppsala::Document<'a>,
     root: NodeId,
+    extent: Extent,
 }
 
 /// An element of a parsed document.
@@ -47,16 +53,29 @@ pub struct Node<'a> {
 }
 
 impl<'a> Document<'a> {
+    /// Parses a protocol message, which anyone may have sent.
+    pub fn parse_message(text: &'a str) -> Result<Self> {
+        Self::parse_within(text, &limits::MESSAGE)
+    }
+
+    /// Parses metadata, or a part of it. The limits are far too wide for the content of a request.
     pub fn parse(text: &'a str) -> Result<Self> {
+        Self::parse_within(text, &limits::METADATA)
+    }
+
+    fn parse_within(text: &'a str, limits: &Extent) -> Result<Self> {
         // Editors and logs put blank lines before the declaration, where XML allows none.
         let text = if text.trim_start().starts_with("<?xml") { text.trim_start() } else { text };
         if text.trim().is_empty() {
             return Err(Refusal::invalid("xml", "the document is empty"));
         }
-        let parser = uppsala::Parser::new().with_forbid_dtd(true).with_max_depth(MAX_DEPTH);
-        let tree = parser.parse(text).map_err(|error| Refusal::invalid("xml", error))?;
+        let extent = scan::measure(text, limits).map_err(|fault| match fault {
+            Fault::Excess(excess) => Refusal::invalid("xml", excess),
+            Fault::Malformed(offset) => malformed(text, offset),
+        })?;
+        let tree = parser().parse(text).map_err(|error| Refusal::invalid("xml", error))?;
         let root = tree.document_element().ok_or_else(|| Refusal::invalid("xml", "there is no element"))?;
-        Ok(Self { tree, root })
+        Ok(Self { tree, root, extent })
     }
 
     pub fn root(&self) -> Node<'_> {
@@ -66,6 +85,19 @@ impl<'a> Document<'a> {
     /// The text that [`Node::range`] counts in.
     pub fn text(&self) -> &'a str {
         self.tree.input_text()
+    }
+}
+
+fn parser() -> uppsala::Parser {
+    uppsala::Parser::new().with_forbid_dtd(true)
+}
+
+/// The parser words the fault better. It gets what was measured, and enough more to see a DOCTYPE.
+fn malformed(text: &str, offset: usize) -> Refusal {
+    let (start, _) = text.split_at(text.ceil_char_boundary(offset + "<!DOCTYPE".len()));
+    match parser().parse(start) {
+        Err(error) => Refusal::invalid("xml", error),
+        Ok(_) => Refusal::invalid("xml", format_args!("the markup is malformed at byte {offset}")),
     }
 }
 
@@ -194,6 +226,12 @@ impl<'a> Node<'a> {
 
     pub fn range(self) -> Range<usize> {
         self.tree.node_range(self.id).unwrap_or_default()
+    }
+
+    /// The bytes of this element's own namespace declarations.
+    pub fn declared_bytes(self) -> usize {
+        let declarations = self.tree.element(self.id).into_iter().flat_map(|own| &own.namespace_declarations);
+        declarations.map(|(prefix, uri)| " xmlns:=''".len() + prefix.len() + uri.len()).sum()
     }
 
     /// The namespace declarations in force here, as attributes of a start tag.

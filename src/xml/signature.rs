@@ -7,7 +7,7 @@ use bergshamra::dsig::verify::{verify_all_document_with_source, verify_document_
 use bergshamra::{DsigContext, KeysManager, VerifyResult};
 use kryptering::{HashAlgorithm, SignatureAlgorithm};
 
-use super::{Document, Node, ns};
+use super::{Document, Node, ns, screening};
 use crate::keys::Certificate;
 use crate::refusal::{Refusal, Result};
 
@@ -40,6 +40,9 @@ impl Verifier<'_> {
         }
         let covered =
             signatures.iter().map(|&signature| self.check_shape(signature)).collect::<Result<Vec<_>>>()?;
+        for (&signature, &parent) in signatures.iter().zip(&covered) {
+            screening::screen(self, document, signature, parent)?;
+        }
         let results = verify_all_document_with_source(
             &self.context(&signatures),
             &document.tree,
@@ -95,6 +98,7 @@ impl Verifier<'_> {
         if info.subtree().any(qualified) {
             return Err(shape("SignedInfo has an attribute with a namespace"));
         }
+        screening::require_short_prefix_lists(info)?;
         let algorithm =
             |node: Node<'d>, name| node.exactly_one(ns::DSIG, name)?.required_attribute("Algorithm");
         self.check_algorithm(algorithm(info, "CanonicalizationMethod")?, &CANONICAL_FORMS, &[])?;
@@ -157,8 +161,7 @@ impl Verifier<'_> {
         let references = match result {
             VerifyResult::Valid { references, .. } => references,
             VerifyResult::Invalid { reason } if reason.starts_with("Reference digest") => {
-                let detail = format_args!("the {} was changed after it was signed", parent.name());
-                return Err(Refusal::invalid("signature", detail));
+                return Err(changed(parent));
             }
             VerifyResult::Invalid { reason } => return Err(self.failure(reason.trim_end_matches(" (HSM)"))),
         };
@@ -207,7 +210,11 @@ fn require_sequence(parent: Node<'_>, names: &[&str]) -> Result<()> {
     }
 }
 
-fn shape(detail: impl std::fmt::Display) -> Refusal {
+pub(super) fn changed(covered: Node<'_>) -> Refusal {
+    Refusal::invalid("signature", format_args!("the {} was changed after it was signed", covered.name()))
+}
+
+pub(super) fn shape(detail: impl std::fmt::Display) -> Refusal {
     Refusal::invalid("signature-shape", detail)
 }
 

@@ -60,12 +60,16 @@ pub struct VerifiedAssertion {
 }
 
 pub fn verify(text: &str, rules: &Rules<'_>) -> Result<Verdict> {
-    let document = Document::parse(text)?;
+    verify_parsed(&Document::parse_message(text)?, rules)
+}
+
+pub(super) fn verify_parsed(document: &Document<'_>, rules: &Rules<'_>) -> Result<Verdict> {
+    let text = document.text();
     let response = document.root();
     message::require_kind(response, ns::PROTOCOL, "Response")?;
     let status = Status::read(response)?;
     let carried = status.is_success().then(|| only_assertion(response)).transpose()?;
-    let signatures = rules.verifier.message(&document)?;
+    let signatures = rules.verifier.message(document)?;
     let response_signed = is_among(response, &signatures);
     check_envelope(response, response_signed, rules)?;
     let Some(carried) = carried else { return Ok(Verdict::Failed(status)) };
@@ -84,7 +88,7 @@ pub fn verify(text: &str, rules: &Rules<'_>) -> Result<Verdict> {
         // Cipher text that must be signed is not touched until it is known to be.
         signed_parts(response_signed, true, rules)?;
         let decrypted = xml::decrypt(carried, rules.decryption_keys)?;
-        let inner = decrypted.parse()?;
+        let inner = decrypted.parse_as_part_of(document)?;
         let assertion = Decrypted::content(&inner, "Assertion")?;
         only_assertion(inner.root())?;
         let assertion_signed = is_among(assertion, &rules.verifier.message(&inner)?);
@@ -280,6 +284,13 @@ fn out_of_time(check: &'static str, name: &str, time: Time, rules: &Rules<'_>) -
 }
 
 fn read_attributes(assertion: Node<'_>, rules: &Rules<'_>) -> Result<Attributes> {
+    let statements = || assertion.children(ns::ASSERTION, "AttributeStatement");
+    let encrypted =
+        statements().flat_map(|statement| statement.children(ns::ASSERTION, "EncryptedAttribute"));
+    if encrypted.count() > MAX_ENCRYPTED_ATTRIBUTES {
+        let detail = format_args!("more than {MAX_ENCRYPTED_ATTRIBUTES} EncryptedAttributes");
+        return Err(Refusal::invalid("structure", detail));
+    }
     let mut attributes = Attributes::new();
     let mut add = |attribute: Node<'_>| {
         // eduPersonTargetedID holds a NameID where others hold text.
@@ -287,7 +298,7 @@ fn read_attributes(assertion: Node<'_>, rules: &Rules<'_>) -> Result<Attributes>
         let values = attribute.children(ns::ASSERTION, "AttributeValue").map(text);
         attributes.entry(attribute.attribute("Name").unwrap_or_default().into()).or_default().extend(values);
     };
-    for statement in assertion.children(ns::ASSERTION, "AttributeStatement") {
+    for statement in statements() {
         statement.children(ns::ASSERTION, "Attribute").for_each(&mut add);
         for encrypted in statement.children(ns::ASSERTION, "EncryptedAttribute") {
             add(Decrypted::content(&xml::decrypt(encrypted, rules.decryption_keys)?.parse()?, "Attribute")?);
@@ -295,6 +306,9 @@ fn read_attributes(assertion: Node<'_>, rules: &Rules<'_>) -> Result<Attributes>
     }
     Ok(attributes)
 }
+
+/// Each takes a private-key operation.
+const MAX_ENCRYPTED_ATTRIBUTES: usize = 64;
 
 #[cfg(test)]
 mod tests;

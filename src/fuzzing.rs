@@ -2,14 +2,14 @@
 
 #![allow(clippy::unwrap_used, missing_docs, reason = "a panic is how a fault is reported")]
 
+use crate::base::text::to_base64;
 use crate::broker::remembered;
-use crate::directory::{Dn, ldif};
-use crate::pki::{ocsp, read_alternative_names};
-use crate::registry::Mrn;
-use crate::saml;
-use crate::text::to_base64;
+use crate::crypto::xml::growth;
+use crate::profiles::maritime::pki::{ocsp, read_alternative_names};
+use crate::profiles::maritime::registry::Mrn;
+use crate::protocols::saml;
+use crate::storage::directory::{Dn, ldif};
 use crate::web::Params;
-use crate::xml::growth;
 
 pub fn bindings(input: &[u8]) {
     let text = String::from_utf8_lossy(input);

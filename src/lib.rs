@@ -9,57 +9,24 @@
 )]
 
 mod accounts;
-mod admin;
-mod api;
-mod backup;
-mod brand;
+mod app;
+mod base;
 mod broker;
-mod certificate;
-mod checkup;
-mod cli;
-mod clock;
 mod config;
-mod console;
-mod demo;
-mod desk;
-mod directory;
-mod discovery;
-mod dn;
-mod fedlet;
-mod files;
+mod crypto;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-mod gateway;
 mod identity;
-mod import;
-mod journal;
-mod keys;
-mod limits;
-mod local;
-mod logout;
-mod mail;
-mod memo;
-mod metrics;
-mod oidc;
-mod openam;
-mod outbound;
-mod pki;
-mod refusal;
-mod registry;
-mod saml;
-mod secret;
-mod self_service;
-mod server;
-mod sqlite;
-mod store;
+mod manage;
+mod platform;
+mod profiles;
+mod protocols;
+mod storage;
 #[cfg(test)]
 mod testing;
-mod text;
-mod tls;
 mod trust;
 mod web;
-mod xml;
 
-pub use cli::run;
-pub use clock::Clock;
-pub use server::Server;
+pub use app::cli::run;
+pub use app::server::Server;
+pub use base::clock::Clock;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 pub use self::ports::free_port;
-use crate::clock::{self, Time};
+use crate::base::clock::{self, Time};
 
 /// Runs a property for a fixed set of seeds.
 pub fn for_seeds(mut property: impl FnMut(&mut Rng)) {

@@ -3,11 +3,11 @@
 use super::{
     Account, Accounts, BROKERED_PREFIX, PROVIDER, Person, entry_id, person_entry, stored_values, unusable,
 };
-use crate::directory::{Change, Entry};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::short_digest;
+use crate::base::text::ignoring_case;
 use crate::identity::Attributes;
-use crate::refusal::{Kind, Refusal, Result};
-use crate::secret::short_digest;
-use crate::text::ignoring_case;
+use crate::storage::directory::{Change, Entry};
 
 impl Accounts {
     /// Creates or updates the person. Their entry's name follows from authority and subject alone, so

@@ -4,11 +4,11 @@ use serde::{Deserialize, Serialize};
 use totp_rs::{Builder, Totp};
 
 use super::{Account, Accounts, Person, STAMP};
-use crate::clock::Time;
-use crate::directory::{Change, Entry};
-use crate::refusal::{Refusal, Result};
-use crate::secret::{hashed, random_bytes, random_id, same};
-use crate::text::to_hex;
+use crate::base::clock::Time;
+use crate::base::error::{Refusal, Result};
+use crate::base::secret::{hashed, random_bytes, random_id, same};
+use crate::base::text::to_hex;
+use crate::storage::directory::{Change, Entry};
 
 pub const SECOND_FACTOR: &str = "fedgateSecondFactor";
 
@@ -110,7 +110,7 @@ const RECOVERY_CODES: usize = 10;
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clock::from_unix;
+    use crate::base::clock::from_unix;
 
     #[test]
     fn a_code_of_rfc_6238_counts_once_and_only_near_its_time() {

@@ -4,8 +4,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Accounts;
-use crate::directory::Entry;
-use crate::refusal::{Refusal, Result};
+use crate::base::error::{Refusal, Result};
+use crate::storage::directory::Entry;
 
 #[derive(Clone, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
 #[serde(deny_unknown_fields, default)]

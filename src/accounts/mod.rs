@@ -3,6 +3,8 @@
 mod brokered;
 mod factor;
 mod favourites;
+pub mod import;
+pub mod management;
 mod password;
 mod sync;
 mod user;
@@ -18,16 +20,16 @@ pub use self::favourites::*;
 pub use self::password::check_password;
 pub use self::sync::SyncReport;
 pub use self::user::{Address, User, UserFields, check_login};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::{from_base64url, random_id, to_base64url};
+use crate::base::text::{drop_repeats, ignoring_case};
 use crate::config::Config;
-use crate::directory::{
+use crate::crypto::keys::MasterKey;
+use crate::identity::Attributes;
+use crate::platform::mail::Postbox;
+use crate::storage::directory::{
     Change, Directory, Dn, Entry, FORMAT, FORMAT_VERSION, Filter, ForeignDirectory, List, Query,
 };
-use crate::identity::Attributes;
-use crate::keys::MasterKey;
-use crate::mail::Postbox;
-use crate::refusal::{Kind, Refusal, Result};
-use crate::secret::{from_base64url, random_id, to_base64url};
-use crate::text::{drop_repeats, ignoring_case};
 
 pub struct Accounts {
     directory: Directory,

@@ -2,8 +2,8 @@
 
 use super::sync::source_id;
 use super::{Account, Accounts, IMPORTED_PASSWORD, SOURCE, SOURCE_ENTRY, entry_id, is_brokered, new_stamp};
-use crate::directory::{Change, Entry, password};
-use crate::refusal::{Refusal, Result};
+use crate::base::error::{Refusal, Result};
+use crate::storage::directory::{Change, Entry, password};
 
 impl Accounts {
     /// The account, if the name and password are right.

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use serde::Serialize;
 
 use super::*;
-use crate::secret::short_digest;
+use crate::base::secret::short_digest;
 
 #[derive(Debug, Default, Serialize)]
 pub struct SyncReport {

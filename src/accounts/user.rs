@@ -149,7 +149,7 @@ impl UserFields {
             entry.set(BACKUP, clean("backups", backups)?);
         }
         if self.email.is_some()
-            && entry.first("mail").is_some_and(|address| !crate::text::is_mail_address(address))
+            && entry.first("mail").is_some_and(|address| !crate::base::text::is_mail_address(address))
         {
             return Err(faulty("`email` is not an e-mail address in ASCII"));
         }

@@ -2,13 +2,13 @@
 
 use super::{Reference, Session, SignIn, Step};
 use crate::accounts::{Account, CENTRE, DOMAIN_ADMIN, MRN, PROFILE, Person};
-use crate::clock::Time;
-use crate::directory::GLOBAL;
+use crate::base::clock::Time;
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::random_id;
+use crate::base::text::to_hex;
 use crate::identity::{Attributes, LoginRequest, MCP_PREFIX, SubjectKind, openwis};
-use crate::refusal::{Kind, Refusal, Result};
-use crate::registry::Registry;
-use crate::secret::random_id;
-use crate::text::to_hex;
+use crate::profiles::maritime::registry::Registry;
+use crate::storage::directory::GLOBAL;
 use crate::trust::Meeting;
 use crate::web::Visit;
 

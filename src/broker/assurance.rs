@@ -2,8 +2,8 @@
 
 use chrono::TimeDelta;
 
+use crate::base::error::{Refusal, Result};
 use crate::identity::{Authentication, Comparison, Demand, LoginRequest};
-use crate::refusal::{Refusal, Result};
 use crate::trust::Provider;
 use crate::web::Visit;
 
@@ -31,7 +31,7 @@ pub fn upstream_demand(visit: &Visit, request: &LoginRequest, provider: &Provide
 pub(super) fn is_recent(
     authentication: &Authentication,
     request: &LoginRequest,
-    reference: crate::clock::Time,
+    reference: crate::base::clock::Time,
 ) -> bool {
     request.max_age.is_none_or(|age| {
         authentication.at.is_some_and(|at| at >= reference - TimeDelta::seconds(age.into()))

@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::{self, Time};
+use crate::base::clock::{self, Time};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::{random_bytes, random_id, same};
+use crate::base::text::to_hex;
 use crate::config::LimitSettings;
 use crate::identity::{LoginRequest, Reply};
-use crate::journal::Trail;
-use crate::refusal::{Kind, Refusal, Result};
-use crate::secret::{random_bytes, random_id, same};
-use crate::store::{Counter, Order, Slot, Version};
-use crate::text::to_hex;
+use crate::platform::login_history::Trail;
+use crate::storage::state::{Counter, Order, Slot, Version};
 use crate::trust::Provider;
 use crate::web::Visit;
 

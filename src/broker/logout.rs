@@ -4,11 +4,11 @@ use chrono::TimeDelta;
 use serde::{Deserialize, Serialize};
 
 use super::Session;
-use crate::clock::Time;
+use crate::base::clock::Time;
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::random_id;
 use crate::identity::{NameId, SubjectKind};
-use crate::refusal::{Kind, Refusal, Result};
-use crate::secret::random_id;
-use crate::store::Slot;
+use crate::storage::state::Slot;
 use crate::trust::OWN_PAGES;
 use crate::web::Visit;
 

@@ -4,6 +4,7 @@
 
 mod admission;
 mod assurance;
+pub mod gateway;
 mod login;
 mod logout;
 mod own;
@@ -28,9 +29,9 @@ pub use self::rights::Rights;
 use self::session::Arrival;
 pub use self::session::{Session, SignIn};
 use crate::accounts::Account;
+use crate::base::error::{Kind, Refusal, Result};
 use crate::identity::{Authentication, Decline, Identity, LoginRequest, Prompt, Reply};
-use crate::journal::Trail;
-use crate::refusal::{Kind, Refusal, Result};
+use crate::platform::login_history::Trail;
 use crate::trust::{LOCAL, Meeting, Provider, Service};
 use crate::web::Visit;
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{Login, Proof, Session, Step, admission};
 use crate::accounts::Account;
+use crate::base::error::{Kind, Result};
 use crate::identity::{Attributes, Authentication, LoginRequest, Reply, SubjectKind};
-use crate::refusal::{Kind, Result};
 use crate::trust::{Mapped, OWN_PAGES, Provider};
 use crate::web::Visit;
 

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Admission, Session, SignIn};
 use crate::accounts::Person;
+use crate::base::error::{Kind, Refusal, Result};
 use crate::identity::Attributes;
-use crate::refusal::{Kind, Refusal, Result};
 use crate::web::Visit;
 
 #[derive(Deserialize, Serialize)]

@@ -6,8 +6,8 @@ use cookie::time::Duration;
 use cookie::{Cookie, SameSite};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
+use crate::base::text::{from_base64, to_base64};
 use crate::identity::Prompt;
-use crate::text::{from_base64, to_base64};
 use crate::trust::{LOCAL, Provider, Service};
 use crate::web::Visit;
 

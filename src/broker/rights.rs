@@ -1,23 +1,23 @@
 //! What a person may administer.
 
 use super::SignIn;
+use crate::accounts::management::{self, Reach};
 use crate::accounts::{Account, MRN};
-use crate::admin::{self, Reach};
+use crate::base::error::{Kind, Refusal, Result};
 use crate::identity::{Comparison, Demand, MFA_CONTEXT};
-use crate::refusal::{Kind, Refusal, Result};
-use crate::registry::login::Channel;
-use crate::registry::{self, Registry};
+use crate::profiles::maritime::registry::login::Channel;
+use crate::profiles::maritime::registry::{self, Registry};
 use crate::web::Visit;
 
 pub struct Rights {
-    pub accounts: admin::Caller,
+    pub accounts: management::Caller,
     /// Present for a registry user with more than the role that all of them have.
     pub registry: Option<registry::Caller>,
 }
 
 impl Rights {
     pub async fn of(visit: &Visit, account: &Account) -> Result<Self> {
-        let mut rights = Self { accounts: admin::Caller::person(account), registry: None };
+        let mut rights = Self { accounts: management::Caller::person(account), registry: None };
         if account.entry.first(MRN).is_some() && visit.has_registry() {
             let registry = Registry::new(&visit.gateway, Default::default(), visit.now)?;
             if let Some(member) = registry.member_behind(account).await? {

@@ -5,14 +5,14 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::{Account, MRN, Person};
-use crate::clock::{self, Time};
+use crate::base::clock::{self, Time};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::{hashed, random_id, same};
+use crate::crypto::keys::Certificate;
 use crate::identity::{Authentication, LoginRequest, MCP_PREFIX, SubjectKind, UpstreamSession};
-use crate::keys::Certificate;
-use crate::refusal::{Kind, Refusal, Result};
-use crate::registry::Registry;
-use crate::registry::login::Member;
-use crate::secret::{hashed, random_id, same};
-use crate::store::{Index, Slot};
+use crate::profiles::maritime::registry::Registry;
+use crate::profiles::maritime::registry::login::Member;
+use crate::storage::state::{Index, Slot};
 use crate::trust::Meeting;
 use crate::web::Visit;
 

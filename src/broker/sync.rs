@@ -1,8 +1,8 @@
 //! The account of someone whom a provider has vouched for.
 
 use crate::accounts::Account;
-use crate::refusal::Result;
-use crate::registry::Registry;
+use crate::base::error::Result;
+use crate::profiles::maritime::registry::Registry;
 use crate::trust::{Mapped, Provider};
 use crate::web::Visit;
 

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
 
-use crate::text::{nearest, printable};
+use crate::base::text::{nearest, printable};
 
 #[derive(Clone, Debug)]
 pub struct Place {

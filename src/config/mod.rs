@@ -146,7 +146,7 @@ impl Config {
                     fault("url", "`tls` is set but the address is http", "use https");
                 }
                 if let Err(problem) =
-                    crate::tls::identity(&self.home.join(&tls.cert), &self.home.join(&tls.key))
+                    crate::crypto::tls::identity(&self.home.join(&tls.cert), &self.home.join(&tls.key))
                 {
                     fault("tls", &problem, "give a PEM certificate chain and its key");
                 }
@@ -214,7 +214,7 @@ impl Config {
             findings.fault(&source.place(&["second_verifier"]), "this build has no second verifier", remedy);
         }
         if let Some(Err(problem)) =
-            self.outbound.ca.as_ref().map(|path| crate::tls::client(Some(&self.home.join(path))))
+            self.outbound.ca.as_ref().map(|path| crate::crypto::tls::client(Some(&self.home.join(path))))
         {
             findings.fault(&source.place(&["outbound", "ca"]), problem, "give a PEM file of authorities");
         }
@@ -247,7 +247,7 @@ impl Config {
             if settings
                 .groups
                 .iter()
-                .any(|(theirs, ours)| theirs.parse::<crate::dn::Dn>().is_err() || !ours.contains('/'))
+                .any(|(theirs, ours)| theirs.parse::<crate::base::dn::Dn>().is_err() || !ours.contains('/'))
             {
                 findings.fault(
                     &source.place(&["sources", name, "groups"]),
@@ -267,11 +267,11 @@ impl Config {
     ) {
         let place = |key| source.place(&[table, &[key]].concat());
         if let Some(Err(problem)) =
-            directory.ca.as_ref().map(|path| crate::tls::client(Some(&self.home.join(path))))
+            directory.ca.as_ref().map(|path| crate::crypto::tls::client(Some(&self.home.join(path))))
         {
             findings.fault(&place("ca"), problem, "give a PEM file of authorities");
         }
-        if let Err(problem) = directory.base.parse::<crate::dn::Dn>() {
+        if let Err(problem) = directory.base.parse::<crate::base::dn::Dn>() {
             findings.fault(&place("base"), problem, "write it like dc=example,dc=org");
         }
         if directory.url.is_empty() {

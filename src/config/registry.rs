@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use super::{Config, Findings, NetworkSettings, Source, Span, is_plain_name};
-use crate::keys::Certificate;
+use crate::crypto::keys::Certificate;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -89,7 +89,7 @@ impl RegistrySettings {
         );
         require(self.network(config).is_some(), "network", "unknown network", "name one of [networks]");
         require(
-            self.admin_email.iter().all(|email| crate::text::is_mail_address(email)),
+            self.admin_email.iter().all(|email| crate::base::text::is_mail_address(email)),
             "admin_email",
             "not an e-mail address",
             "correct it",

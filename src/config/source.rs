@@ -10,7 +10,7 @@ use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
 use super::{Findings, Place, suggestion};
-use crate::files;
+use crate::base::files;
 
 pub struct Source {
     path: PathBuf,

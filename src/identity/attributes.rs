@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde::Deserialize;
 
 use super::Attributes;
-use crate::text::drop_repeats;
+use crate::base::text::drop_repeats;
 
 /// What a service gets unless its circle or its own settings say otherwise.
 pub const DEFAULT_RELEASE: [&str; 6] =

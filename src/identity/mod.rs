@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::assurance::{Comparison, Demand, Levels, MFA_CONTEXT, PASSWORD_CONTEXT, UNSPECIFIED_CONTEXT};
 pub use self::attributes::{AttributeSettings, AttributeTable, DEFAULT_RELEASE, Definition};
-use crate::clock::{self, Time};
+use crate::base::clock::{self, Time};
 
 /// Starts the names of the attributes that the registry adds. The rest of such a name is its claim.
 pub const MCP_PREFIX: &str = "mcp:";

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Attributes;
-use crate::dn::Dn;
+use crate::base::dn::Dn;
 
 /// Our name and theirs. The portal reads these by exact case.
 pub const NAMES: [(&str, &str); 14] = [

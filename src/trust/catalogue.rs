@@ -13,11 +13,11 @@ use super::metadata::{MAX_METADATA, Metadata};
 use super::party::{Listing, Members, Party, ProviderRole, ServiceRole};
 use super::settings::Settings;
 use super::{LOCAL, OWN_PAGES, partners};
-use crate::clock::{self, Time};
+use crate::base::clock::{self, Time};
+use crate::base::files;
 use crate::config::{Config, Findings, Localised, Place, suggestion};
-use crate::files;
 use crate::identity::AttributeTable;
-use crate::outbound::Reach;
+use crate::platform::http_client::Reach;
 
 pub struct Catalogue {
     pub attributes: AttributeTable,
@@ -211,7 +211,7 @@ pub fn file_name_for(entity_id: &str) -> String {
         .filter(|word| !["", "http", "https"].contains(word));
     let readable: String = words.collect::<Vec<_>>().join("-").chars().take(60).collect();
     let hash: String =
-        crate::text::to_hex(crate::secret::sha256(entity_id).as_ref()).chars().take(12).collect();
+        crate::base::text::to_hex(crate::base::secret::sha256(entity_id).as_ref()).chars().take(12).collect();
     format!("{readable}-{hash}.xml")
 }
 

@@ -7,12 +7,12 @@ use regex_lite::RegexBuilder;
 use super::metadata::expired;
 use super::party::*;
 use super::spool::Excerpt;
-use crate::clock::Time;
+use crate::base::clock::Time;
+use crate::base::text::from_base64;
 use crate::config::{Localised, web_address};
-use crate::keys::Certificate;
-use crate::outbound::Reach;
-use crate::text::from_base64;
-use crate::xml::{Document, Node, ns};
+use crate::crypto::keys::Certificate;
+use crate::crypto::xml::{Document, Node, ns};
+use crate::platform::http_client::Reach;
 
 /// What an element takes over from those around it.
 #[derive(Clone, Default)]
@@ -275,7 +275,7 @@ fn inline_image(uri: &str) -> Option<(&'static str, &str)> {
 
 fn localised<'a>(nodes: impl Iterator<Item = Node<'a>>) -> Option<Localised> {
     let text = |node: Node<'_>| {
-        crate::text::clipped(&node.text().split_whitespace().collect::<Vec<_>>().join(" "), 200)
+        crate::base::text::clipped(&node.text().split_whitespace().collect::<Vec<_>>().join(" "), 200)
     };
     let texts = nodes.map(|node| (node.language().unwrap_or("en").to_lowercase(), text(node)));
     Some(Localised(texts.filter(|(_, text)| !text.is_empty()).collect())).filter(|names| !names.is_empty())

@@ -9,9 +9,9 @@ use super::feed::{Copies, Feed};
 use super::index::{CircleIndex, IndexedMembers};
 use super::offer::Offers;
 use super::{Catalogue, FeedMembers, Registered, Revision, Role, Trust};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::config::Config;
-use crate::outbound::Outbound;
+use crate::platform::http_client::Outbound;
 
 pub struct Federation {
     sources: Mutex<Sources>,

@@ -14,12 +14,12 @@ use super::mdq::Lookups;
 use super::metadata::{MAX_METADATA, Metadata, Skipped};
 use super::party::Members;
 use super::settings::FeedSettings;
-use crate::clock::Time;
+use crate::base::clock::Time;
+use crate::base::{files, text};
 use crate::config::{Config, Place};
-use crate::keys::Certificate;
-use crate::outbound::{self, Outbound, Reach};
-use crate::xml::Verifier;
-use crate::{files, text};
+use crate::crypto::keys::Certificate;
+use crate::crypto::xml::Verifier;
+use crate::platform::http_client::{self, Outbound, Reach};
 
 /// A `[[feed]]` table with its certificates.
 #[derive(Clone)]
@@ -227,7 +227,7 @@ impl Feed {
     }
 
     fn accept(&self, text: String, version: Option<String>, now: Time) -> Result<bool, String> {
-        let digest = crate::secret::hashed(&text);
+        let digest = crate::base::secret::hashed(&text);
         if self.state().digest.as_ref() == Some(&digest) {
             self.state().version = version;
             return self.unchanged(now);
@@ -258,7 +258,7 @@ impl Feed {
             let text = files::read_text(&self.copy, MAX_METADATA as u64)?;
             let metadata = self.verify(&text, now)?;
             metadata.spool.attach(&self.copy).map_err(|error| error.to_string())?;
-            self.install(metadata, crate::secret::hashed(&text), None);
+            self.install(metadata, crate::base::secret::hashed(&text), None);
             Ok(())
         };
         restore().map_err(|problem: String| format!("the saved copy is unusable: {problem}"))
@@ -327,7 +327,7 @@ pub async fn download(
         request = request.header(IF_NONE_MATCH, etag);
     }
     let answer =
-        outbound::download(request, MAX_METADATA, progress).await.map_err(|refusal| refusal.detail)?;
+        http_client::download(request, MAX_METADATA, progress).await.map_err(|refusal| refusal.detail)?;
     match answer.status {
         StatusCode::NOT_MODIFIED if etag.is_some() => Ok(None),
         StatusCode::OK => Ok(Some(Fetched {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::index::{Indexed, Key};
 use super::{Party, Provider, ProviderRole, Role, Service, ServiceRole, Trust};
-use crate::clock::Time;
+use crate::base::clock::Time;
 
 impl Trust {
     /// Whether this is the origin of some service or provider in a circle.

@@ -1,9 +1,9 @@
 //! Turns what a provider sent into what counts: one subject, and the attributes it may assert.
 
 use super::{Provider, Settings, Trust};
+use crate::base::error::{Refusal, Result};
+use crate::base::text::fits;
 use crate::identity::{Attributes, Identity, openwis};
-use crate::refusal::{Refusal, Result};
-use crate::text::fits;
 
 pub struct Mapped {
     pub subject: String,

@@ -11,10 +11,10 @@ use tokio::sync::OnceCell;
 
 use super::feed::{ACCEPTED_TYPES, Copies, Feed};
 use super::metadata::Metadata;
-use crate::clock::Time;
-use crate::outbound::{self, Answer, MAX_ANSWER, Outbound, Reach};
-use crate::secret::sha256;
-use crate::{files, text};
+use crate::base::clock::Time;
+use crate::base::secret::sha256;
+use crate::base::{files, text};
+use crate::platform::http_client::{self, Answer, MAX_ANSWER, Outbound, Reach};
 
 /// What must be escaped for an entity ID to be one path segment.
 const ENTITY_ID_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -86,8 +86,9 @@ impl Feed {
         );
         let request =
             outbound.request(Method::GET, &url, Reach::Anywhere).map_err(|refusal| refusal.detail)?;
-        let answer =
-            outbound::send(request.header(ACCEPT, ACCEPTED_TYPES)).await.map_err(|refusal| refusal.detail)?;
+        let answer = http_client::send(request.header(ACCEPT, ACCEPTED_TYPES))
+            .await
+            .map_err(|refusal| refusal.detail)?;
         let feed = Arc::clone(self);
         let id = id.to_owned();
         tokio::task::spawn_blocking(move || feed.take_answer(&id, &url, answer, now))

@@ -8,10 +8,10 @@ use chrono::TimeDelta;
 use super::entity::{self, Inherited};
 use super::party::Members;
 use super::spool::{Excerpt, Spool};
-use crate::clock::{self, Time};
-use crate::outbound::Reach;
-use crate::refusal::{Refusal, Result};
-use crate::xml::{Document, Node, Verifier, limits, ns};
+use crate::base::clock::{self, Time};
+use crate::base::error::{Refusal, Result};
+use crate::crypto::xml::{Document, Node, Verifier, limits, ns};
+use crate::platform::http_client::Reach;
 
 /// The most that one metadata document may hold; eduGAIN's is under a quarter of it.
 pub const MAX_METADATA: usize = limits::METADATA.bytes;

@@ -39,9 +39,9 @@ pub use self::party::*;
 pub use self::registered::Registered;
 pub use self::settings::*;
 pub use self::spool::Excerpt;
-use crate::clock::Time;
+use crate::base::clock::Time;
+use crate::base::error::{Kind, Refusal, Result};
 use crate::identity::AttributeTable;
-use crate::refusal::{Kind, Refusal, Result};
 
 /// The provider that is this domain's own password page.
 pub const LOCAL: &str = "local";

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::circle::FeedFilter;
 use super::{Circle, FeedMembers, LOCAL, Provider, Service, Trust, vouches_for};
-use crate::clock::Time;
+use crate::base::clock::Time;
 
 pub struct Offer {
     /// The current ones, each once, in no particular order.

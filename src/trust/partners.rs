@@ -10,12 +10,12 @@ use super::feed::FeedSource;
 use super::is_reserved;
 use super::party::{Listing, Party, ProviderRole, ServiceRole};
 use super::settings::*;
+use crate::base::files;
 use crate::config::{
     Config, Findings, PLAIN_NAME_REMEDY, Source, is_loopback, is_plain_name, suggestion, web_address,
 };
-use crate::files;
+use crate::crypto::keys::Certificate;
 use crate::identity::SubjectKind;
-use crate::keys::Certificate;
 
 pub fn load(catalogue: &mut Catalogue, paths: &[PathBuf], config: &Config, findings: &mut Findings) {
     let mut entities = Vec::new();

@@ -8,10 +8,10 @@ use regex_lite::Regex;
 use super::circle::{Circle, Side};
 use super::settings::{Fedlet, OidcClient, OidcProvider};
 use super::spool::Excerpt;
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::config::{Localised, web_address};
-use crate::keys::Certificate;
-use crate::outbound::Reach;
+use crate::crypto::keys::Certificate;
+use crate::platform::http_client::Reach;
 
 pub type Provider = Party<ProviderRole>;
 pub type Service = Party<ServiceRole>;
@@ -166,7 +166,7 @@ impl Provider {
         self.oidc()
             .map(terms)
             .or_else(|| self.saml()?.issuer.clone())
-            .map(|terms| crate::secret::hashed(&terms))
+            .map(|terms| crate::base::secret::hashed(&terms))
             .unwrap_or_default()
     }
 
@@ -222,7 +222,7 @@ impl Listing {
             // "Massachusetts Institute of Technology" gives "mit".
             let initials =
                 name.split([' ', '-']).filter_map(|word| word.chars().next().filter(|c| c.is_uppercase()));
-            text.extend([" ", &crate::text::ignoring_accents(&initials.collect::<String>())]);
+            text.extend([" ", &crate::base::text::ignoring_accents(&initials.collect::<String>())]);
         }
         self.search_text = text + " ";
         self
@@ -230,7 +230,7 @@ impl Listing {
 }
 
 pub fn search_words(text: &str) -> Vec<String> {
-    let plain = crate::text::ignoring_accents(text);
+    let plain = crate::base::text::ignoring_accents(text);
     plain.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).map(Into::into).collect()
 }
 

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use super::party::Binding;
+use crate::base::secret::Secret;
 use crate::config::{Localised, SecureUrl, Span};
 use crate::identity::{SubjectKind, openwis};
-use crate::secret::Secret;
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -165,7 +165,7 @@ pub struct OidcProvider {
     pub request_scopes: Option<Vec<String>>,
     pub userinfo: Option<bool>,
     #[serde(skip)]
-    pub reach: crate::outbound::Reach,
+    pub reach: crate::platform::http_client::Reach,
     /// Entra ID's multi-tenant mode: the tenant ids that may sign in.
     #[serde(default)]
     pub tenants: Vec<String>,

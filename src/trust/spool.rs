@@ -6,8 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use crate::files::{self, Readers};
-use crate::secret::random_id;
+use crate::base::files::{self, Readers};
+use crate::base::secret::random_id;
 
 /// The text of one metadata document. It stays empty where nothing will be republished.
 #[derive(Default)]

@@ -80,7 +80,7 @@ fn for_trusts(property: impl Fn(&Trust)) {
     let path = home.path().join("fedgate.toml");
     std::fs::write(&path, "[networks.internet]\nurl = \"http://127.0.0.1:1\"\nlisten = \"127.0.0.1:1\"\n")
         .unwrap();
-    let config = crate::checkup::load(&path, &mut Findings::default()).unwrap();
+    let config = crate::app::diagnostics::load(&path, &mut Findings::default()).unwrap();
     for_seeds(|rng| property(&trust(rng, &config)));
 }
 

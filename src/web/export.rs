@@ -5,10 +5,10 @@ use actix_web::http::header;
 use actix_web::web::Bytes;
 use futures_util::{StreamExt, stream};
 
-use super::sheet::Table;
+use super::page::Table;
 use super::{ACTIONS, Block, Cell, Sheet};
-use crate::directory::List;
-use crate::refusal::{Refusal, Result};
+use crate::base::error::{Refusal, Result};
+use crate::storage::directory::List;
 
 impl Sheet {
     /// Adds a table that is only exported. Its rows are read and written as the download goes on.

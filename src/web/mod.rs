@@ -1,21 +1,23 @@
 //! The HTTP parts that every route shares.
 
+pub mod branding;
 mod cookies;
 mod export;
 mod form;
+pub mod forms;
+mod i18n;
 mod page;
 mod params;
-mod sheet;
-mod trail;
-mod visit;
-mod words;
+mod request;
+mod response;
+mod trace;
 
 pub use self::form::{Form, Input};
-pub use self::page::{
+pub use self::i18n::Words;
+pub use self::page::{ACTIONS, Block, Cell, Sheet, Surround};
+pub use self::params::{Params, with_query};
+pub use self::request::Visit;
+pub use self::response::{
     Frame, Framing, document, error_page, form_fault, json, post_form, redirect, render, render_framed,
     status_of,
 };
-pub use self::params::{Params, with_query};
-pub use self::sheet::{ACTIONS, Block, Cell, Sheet, Surround};
-pub use self::visit::Visit;
-pub use self::words::Words;

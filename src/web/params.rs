@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use url::form_urlencoded;
 
-use crate::refusal::{Kind, Refusal, Result};
-use crate::text::clipped;
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::text::clipped;
 
 pub struct Params(BTreeMap<String, String>);
 

@@ -1,0 +1,73 @@
+//! Sorts the records of an OpenWIS export, or of our own, into users, groups and the rest.
+
+use std::collections::HashMap;
+use std::io::BufRead;
+
+use super::{Item, Items, openwis};
+use crate::base::secret::sha256;
+use crate::identity::openwis::group_of;
+use crate::storage::directory::ldif::Reader;
+use crate::storage::directory::{Dn, Entry, UNITS};
+
+/// Groups list their members and may come last, so `ahead` is read through for them first.
+pub(super) fn items(
+    ahead: Box<dyn BufRead>,
+    input: Box<dyn BufRead>,
+    notes: &mut Vec<String>,
+) -> Items<'static> {
+    let (mut names, mut memberships, mut own_base) = (Vec::new(), HashMap::<_, Vec<usize>>::new(), None);
+    let mut has_schema = false;
+    for (_, entry) in reader(ahead)
+        .take_while(|record| !matches!(record, Err((_, problem)) if problem.starts_with("cannot")))
+        .flatten()
+    {
+        has_schema |= is_schema(&entry);
+        if entry.dn.name() == ("ou", "records".into()) {
+            own_base = Some(entry.dn.parent());
+        }
+        let Some(group) = group_of(&entry.dn) else { continue };
+        let members = entry
+            .values("uniqueMember")
+            .iter()
+            .chain(entry.values("member"))
+            .filter_map(|member| member.parse().ok());
+        members.for_each(|member| memberships.entry(compact(&member)).or_default().push(names.len()));
+        names.push(group);
+    }
+    if has_schema {
+        notes.push("schema records are ignored: fedgate reads the OpenWIS attributes and stores them under its own schema".into());
+    }
+    Box::new(reader(input).map(move |record| {
+        let (line, entry) = record?;
+        let is_in_unit =
+            |base: &&Dn| UNITS.iter().any(|unit| entry.dn.lineage().any(|dn| dn == base.child("ou", unit)));
+        let is_person = ["inetOrgPerson", "OpenWisUser"].iter().any(|class| entry.has("objectClass", class));
+        let item = match (entry.first("changetype").unwrap_or("add"), own_base.as_ref().filter(is_in_unit)) {
+            _ if is_schema(&entry) => Item::Ignored,
+            ("add", Some(base)) => Item::Own(entry, base.clone()),
+            ("add", None) if is_person => {
+                let groups = memberships
+                    .get(&compact(&entry.dn))
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|&position| names.get(position).cloned());
+                Item::User(openwis::user(&entry, groups.collect()).map_err(|problem| (line, problem))?.into())
+            }
+            ("add", None) => group_of(&entry.dn).map_or(Item::Ignored, Item::Group),
+            (other, _) => return Err((line, format!("`changetype: {other}` is a change, not an export"))),
+        };
+        Ok((line, item))
+    }))
+}
+
+fn is_schema(entry: &Entry) -> bool {
+    entry.dn.name().1.eq_ignore_ascii_case("schema") && entry.dn.lineage().count() == 1
+}
+
+fn compact(dn: &Dn) -> Option<[u8; 16]> {
+    sha256(dn.key()).as_ref().first_chunk().copied()
+}
+
+fn reader(input: impl std::io::Read) -> Reader<impl BufRead> {
+    Reader::new(std::io::BufReader::new(super::lines::Lines::new(input)))
+}

@@ -1,0 +1,198 @@
+//! Centres, their groups, and membership.
+
+use super::{Admin, Search};
+use crate::accounts::{CENTRE, DEFAULT_GROUP, MEMBER_OF, SOURCE_GROUP, User};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::config::{PLAIN_NAME_REMEDY, is_plain_name};
+use crate::identity::openwis::group_of;
+use crate::storage::directory::{Change, Dn, Entry, Filter, GLOBAL, List};
+
+impl Admin<'_> {
+    /// GLOBAL included.
+    pub async fn centres(&self) -> Result<Vec<String>> {
+        self.require_any()?;
+        let (directory, root) = (self.accounts.directory(), self.accounts.directory().unit("groups"));
+        let units =
+            directory.search_names(&root, Filter::equals("objectClass", "organizationalUnit")).await?;
+        let mut names: Vec<String> =
+            units.iter().filter(|dn| dn.parent() == root).map(|dn| dn.name().1.into()).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    pub async fn create_centre(&self, name: &str) -> Result<()> {
+        self.require_domain()?;
+        if !is_plain_name(name) {
+            return Err(Refusal::invalid(
+                "centre",
+                format_args!("{name:?} cannot name a Centre; {PLAIN_NAME_REMEDY}"),
+            ));
+        }
+        let (directory, dn) = (self.accounts.directory(), self.centre_dn(name));
+        if !directory.add(&Entry::new(dn.clone(), &["organizationalUnit"])).await? {
+            return Err(Refusal::conflict(format_args!("Centre {name} exists already")));
+        }
+        directory.add(&Entry::new(dn.child("cn", DEFAULT_GROUP), &[CLASS])).await?;
+        self.record("centre.create", name, Some(name), "").await
+    }
+
+    /// Takes its groups along. Refused while it is anyone's home, so that no user is left unmanaged.
+    pub async fn delete_centre(&self, name: &str) -> Result<()> {
+        self.require_domain()?;
+        let name = self.home_centre(name).await?;
+        if !self.accounts.people(Filter::equals(CENTRE, &name), 1).await?.is_empty() {
+            return Err(Refusal::conflict(format_args!(
+                "{name} is still the home of some users; move or remove them first"
+            )));
+        }
+        for group in self.groups(&name).await? {
+            self.drop_group(&name, &group).await?;
+        }
+        self.forget_centre_quotas(&name).await?;
+        self.accounts.directory().delete(&self.centre_dn(&name)).await?;
+        self.record("centre.delete", &name, Some(&name), "").await
+    }
+
+    pub async fn groups(&self, centre: &str) -> Result<Vec<String>> {
+        if centre.eq_ignore_ascii_case(GLOBAL) {
+            self.require_any()?
+        } else {
+            self.require_centre(centre)?
+        }
+        let root = self.centre_dn(&self.existing_centre(centre).await?);
+        let classes =
+            [CLASS, "groupOfUniqueNames", "groupOfNames"].map(|class| Filter::equals("objectClass", class));
+        let groups = self.accounts.directory().search_names(&root, Filter::Any(classes.into())).await?;
+        let mut names: Vec<String> = groups.iter().map(|dn| dn.name().1.into()).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    pub async fn create_group(&self, centre: &str, name: &str) -> Result<()> {
+        self.require_centre(centre)?;
+        check_group_name(name)?;
+        let centre = self.existing_centre(centre).await?;
+        if !self
+            .accounts
+            .directory()
+            .add(&Entry::new(self.centre_dn(&centre).child("cn", name), &[CLASS]))
+            .await?
+        {
+            return Err(Refusal::conflict(format_args!("group {centre}/{name} exists already")));
+        }
+        self.record("group.create", &format!("{centre}/{name}"), Some(&centre), "").await
+    }
+
+    pub async fn delete_group(&self, centre: &str, name: &str) -> Result<()> {
+        self.require_centre(centre)?;
+        let group = self.existing_group(&format!("{centre}/{name}")).await?;
+        if group.ends_with(&format!("/{DEFAULT_GROUP}")) {
+            return Err(Refusal::conflict("the DEFAULT group goes only with its Centre"));
+        }
+        self.drop_group(centre, name).await?;
+        self.record("group.delete", &group, Some(centre), "").await
+    }
+
+    pub async fn members(&self, centre: &str, name: &str, search: &Search) -> Result<List<User>> {
+        self.require_centre(centre)?;
+        let group = self.existing_group(&format!("{centre}/{name}")).await?;
+        let mut filters =
+            vec![Filter::Any(vec![Filter::equals(MEMBER_OF, &group), Filter::equals(SOURCE_GROUP, &group)])];
+        filters.extend(search.text().map(|query| Filter::StartsWith("uid", query.into())));
+        Ok(self.accounts.list(Filter::All(filters)))
+    }
+
+    /// A Centre decides who is in its own groups, and which of its own users are in GLOBAL ones.
+    pub async fn set_member(&self, centre: &str, name: &str, username: &str, is_member: bool) -> Result<()> {
+        let entry = match centre.eq_ignore_ascii_case(GLOBAL) {
+            true => self.managed_entry(username).await?,
+            false => self.require_centre(centre).and(self.entry_if(username, |_| true).await)?,
+        };
+        let group = self.existing_group(&format!("{centre}/{name}")).await?;
+        let was_listed =
+            !is_member && self.accounts.unlist(&entry.dn, &self.centre_dn(centre).child("cn", name)).await?;
+        let (change, action) = match (is_member, entry.has(MEMBER_OF, &group)) {
+            (true, false) => (vec![Change::Add(MEMBER_OF, group.clone())], "member.add"),
+            (false, true) => (vec![Change::Remove(MEMBER_OF, group.clone())], "member.remove"),
+            (false, false) if was_listed => (Vec::new(), "member.remove"),
+            (false, false) if entry.has(SOURCE_GROUP, &group) => {
+                return Err(Refusal::conflict("this membership comes from the user's source"));
+            }
+            _ => return Ok(()),
+        };
+        self.accounts.change(&entry, change).await?;
+        let seen_by = if centre.eq_ignore_ascii_case(GLOBAL) { entry.first(CENTRE) } else { Some(centre) };
+        self.record(action, &User::of(&entry).username, seen_by, &group).await
+    }
+
+    /// Makes the Centre and the group where they are missing, and gives the directory's spelling.
+    pub async fn ensure_group(&self, group: &str) -> Result<String> {
+        let (centre, name) = group.split_once('/').unwrap_or_default();
+        let unless_there = |made: Result<()>| {
+            made.or_else(|refusal| if refusal.kind == Kind::Conflict { Ok(()) } else { Err(refusal) })
+        };
+        unless_there(self.create_centre(centre).await)?;
+        unless_there(self.create_group(centre, name).await)?;
+        self.existing_group(group).await
+    }
+
+    /// `Centre/name` as the directory spells it.
+    pub(super) async fn existing_group(&self, group: &str) -> Result<String> {
+        let missing = || Refusal::not_found(format_args!("group {group:?}"));
+        let (centre, name) =
+            group.split_once('/').filter(|(_, name)| check_group_name(name).is_ok()).ok_or_else(missing)?;
+        let dn = self.centre_dn(&self.existing_centre(centre).await?);
+        let spelled = self.accounts.directory().spelling(&dn.child("cn", name)).await?;
+        spelled.and_then(|spelled| group_of(&dn.child("cn", &spelled.name().1))).ok_or_else(missing)
+    }
+
+    /// A Centre that can be a home, as the directory spells it.
+    pub(super) async fn home_centre(&self, name: &str) -> Result<String> {
+        match self.existing_centre(name).await? {
+            name if name == GLOBAL => Err(Refusal::invalid("centre", "GLOBAL only holds groups")),
+            name => Ok(name),
+        }
+    }
+
+    async fn existing_centre(&self, name: &str) -> Result<String> {
+        let entry = if is_plain_name(name) {
+            self.accounts.directory().get(&self.centre_dn(name)).await?
+        } else {
+            None
+        };
+        entry
+            .map(|entry| entry.dn.name().1.into())
+            .ok_or_else(|| Refusal::not_found(format_args!("Centre {name:?}")))
+    }
+
+    /// Members go first, so that an interrupted run leaves no one with a group that cannot be seen.
+    async fn drop_group(&self, centre: &str, name: &str) -> Result<()> {
+        let (directory, group) = (self.accounts.directory(), format!("{centre}/{name}"));
+        for member in
+            directory.search_names(&directory.unit("people"), Filter::equals(MEMBER_OF, &group)).await?
+        {
+            directory.modify(&member, vec![Change::Remove(MEMBER_OF, group.clone())]).await?;
+        }
+        directory.delete(&self.centre_dn(centre).child("cn", name)).await.map(drop)
+    }
+
+    fn centre_dn(&self, name: &str) -> Dn {
+        self.accounts.directory().unit("groups").child("ou", name)
+    }
+}
+
+pub fn check_group_name(name: &str) -> Result<()> {
+    match (1..=128).contains(&name.len())
+        && name.trim() == name
+        && !name.chars().all(|c| c == '.')
+        && !name.contains(|c: char| c.is_control() || c == '/')
+    {
+        true => Ok(()),
+        false => Err(Refusal::invalid(
+            "group",
+            "a group's name has 1 to 128 bytes, and no `/`, control character or outer space",
+        )),
+    }
+}
+
+const CLASS: &str = "fedgateGroup";

@@ -1,0 +1,373 @@
+//! Daily quotas and blacklisting. All of one user's state at one Centre is one record, so a report
+//! is counted, judged and remembered in a single atomic change.
+
+use std::sync::LazyLock;
+
+use chrono::NaiveDate;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+
+use super::{Admin, Search};
+use crate::accounts::{CENTRE, DOMAIN_ADMIN, PROFILE, User, entry_id};
+use crate::base::clock::Time;
+use crate::base::error::{Refusal, Result};
+use crate::base::secret::{sha256, short_digest};
+use crate::config::QuotaLimits;
+use crate::platform::mail::Mail;
+use crate::storage::directory::{Entry, Filter, List, Record, Sorted};
+
+/// One delivery.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Report {
+    /// The same when a report is retried, so that it counts once.
+    pub id: String,
+    pub files: u64,
+    pub bytes: u64,
+}
+
+#[derive(JsonSchema, Serialize)]
+pub struct Quota {
+    pub centre: String,
+    pub username: String,
+    /// The UTC day that the counts are for.
+    pub day: NaiveDate,
+    pub files: u64,
+    pub bytes: u64,
+    pub limits: QuotaLimits,
+    pub warned: bool,
+    pub blacklisted: bool,
+    pub blacklisted_since: Option<Time>,
+    /// `files`, `volume` or `administrator`.
+    pub reason: Option<String>,
+}
+
+#[derive(Default, Deserialize, Serialize)]
+struct Usage {
+    centre: String,
+    account: String,
+    username: String,
+    day: NaiveDate,
+    /// Files and bytes.
+    used: [u64; 2],
+    /// What was used when a blacklisting was lifted today; the thresholds count from there.
+    forgiven: [u64; 2],
+    warned: bool,
+    blacklisted: Option<(Time, String)>,
+    limits: Option<QuotaLimits>,
+    reports: Vec<String>,
+    /// Kept until the mail is queued, so that a crash in between loses none.
+    unsent: Vec<Notice>,
+}
+
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
+enum Notice {
+    Warning(Time),
+    Blacklisting(Time),
+}
+
+impl Admin<'_> {
+    pub async fn quota(&self, centre: &str, username: &str) -> Result<Quota> {
+        let entry = self.quota_holder(centre, username, true).await?;
+        let blank = Usage::new(self.home_centre(centre).await?, &entry);
+        let usage = self.accounts.directory().record(&blank.id()).await?.unwrap_or(blank);
+        Ok(self.view(usage))
+    }
+
+    /// The users with counts or settings at this Centre, the blacklisted first.
+    pub async fn quotas(&self, centre: &str, search: &Search) -> Result<List<Quota>> {
+        self.require_centre(centre)?;
+        let centre = self.home_centre(centre).await?;
+        let sorted = search
+            .narrow(Sorted::new(&centre, &centre, "state", Usage::place), |usage| usage.username.clone());
+        let today = self.now.date_naive();
+        let usual = self.config.quotas;
+        Ok(self.accounts.directory().list_records([sorted]).map(move |usage| usage.into_quota(today, usual)))
+    }
+
+    pub async fn report(&self, centre: &str, username: &str, report: &Report) -> Result<Quota> {
+        let entry = self.quota_holder(centre, username, false).await?;
+        if report.id.is_empty() {
+            return Err(Refusal::invalid("quota", "a report needs an `id`"));
+        }
+        let mark: String = short_digest(&[&report.id]).chars().take(16).collect();
+        self.change_usage(centre, &entry, |usage| usage.count(&mark, report, self.config.quotas, self.now))
+            .await
+    }
+
+    /// `None` returns to the domain's thresholds.
+    pub async fn set_limits(
+        &self,
+        centre: &str,
+        username: &str,
+        limits: Option<QuotaLimits>,
+    ) -> Result<Quota> {
+        self.require_centre(centre)?;
+        if limits.is_some_and(|limits| !limits.is_sound()) {
+            return Err(Refusal::invalid("quota", "a warning threshold is zero or above its blocking one"));
+        }
+        let quota = self
+            .change_usage(centre, &self.entry_if(username, |_| true).await?, |usage| usage.limits = limits)
+            .await?;
+        self.record("quota.limits", &quota.username, Some(centre), &serde_json::json!(limits).to_string())
+            .await
+            .map(|()| quota)
+    }
+
+    pub async fn set_blacklisted(&self, centre: &str, username: &str, blacklisted: bool) -> Result<Quota> {
+        self.require_centre(centre)?;
+        let change = |usage: &mut Usage| match blacklisted {
+            true => usage.blacklist("administrator", self.now),
+            false if usage.blacklisted.take().is_some() => usage.forgiven = usage.used,
+            false => {}
+        };
+        let quota = self.change_usage(centre, &self.entry_if(username, |_| true).await?, change).await?;
+        let action = if blacklisted { "quota.blacklist" } else { "quota.lift" };
+        self.record(action, &quota.username, Some(centre), "").await.map(|()| quota)
+    }
+
+    pub(super) async fn forget_quotas(&self, entry: &Entry) -> Result<()> {
+        self.forget_by(format!("/{}", entry_id(entry).unwrap_or_default())).await
+    }
+
+    pub(super) async fn forget_centre_quotas(&self, centre: &str) -> Result<()> {
+        self.forget_by(centre.into()).await
+    }
+
+    async fn forget_by(&self, key: String) -> Result<()> {
+        let directory = self.accounts.directory();
+        for id in directory.pick_records(&key, |usage: Usage| Some(usage.id())).await? {
+            directory.delete_record::<Usage>(&id).await?;
+        }
+        Ok(())
+    }
+
+    async fn quota_holder(&self, centre: &str, username: &str, owner_may: bool) -> Result<Entry> {
+        if self.manages(Some(centre))
+            || self.caller.reports_for.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(centre))
+        {
+            return self
+                .accounts
+                .find(username)
+                .await?
+                .ok_or_else(|| Refusal::not_found(format_args!("user {username:?}")));
+        }
+        self.entry_if(username, |entry| owner_may && self.is_self(entry)).await
+    }
+
+    async fn change_usage(&self, centre: &str, entry: &Entry, change: impl Fn(&mut Usage)) -> Result<Quota> {
+        // Taking turns within a node spares the retries; between nodes the record's own swap decides.
+        static TURNS: LazyLock<[Mutex<()>; 256]> = LazyLock::new(|| std::array::from_fn(|_| Mutex::new(())));
+        let (directory, blank) =
+            (self.accounts.directory(), Usage::new(self.home_centre(centre).await?, entry));
+        let turn = sha256(blank.id()).as_ref().first().and_then(|&stripe| TURNS.get(usize::from(stripe)));
+        let _turn = futures_util::future::OptionFuture::from(turn.map(Mutex::lock)).await;
+        if directory.record::<Usage>(&blank.id()).await?.is_none() {
+            directory.add_record(&blank).await?;
+        }
+        let apply = |usage: &mut Usage| {
+            usage.turn_to(self.now.date_naive());
+            usage.username.clone_from(&blank.username);
+            change(usage);
+            Ok(())
+        };
+        let usage = directory
+            .update_record(&blank.id(), apply)
+            .await?
+            .ok_or_else(|| Refusal::conflict("the user was removed"))?;
+        // Another node's fresh notice is left to that node.
+        let is_ours = |(Notice::Warning(at) | Notice::Blacklisting(at)): &&Notice| {
+            *at == self.now || *at + chrono::TimeDelta::minutes(1) < self.now
+        };
+        let notices: Vec<_> = usage.unsent.iter().filter(is_ours).cloned().collect();
+        let quota = self.view(usage);
+        for notice in &notices {
+            self.notify(entry, &quota, notice).await?;
+            directory
+                .update_record(&blank.id(), |usage: &mut Usage| {
+                    usage.unsent.retain(|other| other != notice);
+                    Ok(())
+                })
+                .await?;
+        }
+        Ok(quota)
+    }
+
+    async fn notify(&self, entry: &Entry, quota: &Quota, notice: &Notice) -> Result<()> {
+        let Quota { centre, username, files, bytes, limits, day, .. } = quota;
+        let counts = format!(
+            "Deliveries from {centre} to {username} on {day} (UTC): {files} files, {bytes} bytes.\n\
+             Deliveries stop at {} files or {} bytes a day.\n",
+            limits.block_files, limits.block_bytes
+        );
+        let mut recipients: Vec<String> = entry.first("mail").map(Into::into).into_iter().collect();
+        let (occasion, subject, body) = match notice {
+            Notice::Warning(at) => {
+                (at.to_string(), format!("{centre}: {username} is nearing the daily quota"), counts)
+            }
+            Notice::Blacklisting(at) => {
+                recipients.extend(self.administrators_of(centre).await?);
+                let reason = quota.reason.as_deref().unwrap_or("administrator");
+                if reason != "administrator" {
+                    self.record("quota.blacklist", username, Some(centre), reason).await?;
+                }
+                let body = format!(
+                    "{counts}\nThe account is blacklisted (reason: {reason}) until an administrator of {centre} lifts it.\n"
+                );
+                (at.to_string(), format!("{centre}: {username} is blacklisted"), body)
+            }
+        };
+        recipients.sort();
+        recipients.dedup();
+        for to in recipients {
+            let mail = Mail { to, subject: subject.clone(), body: body.clone() };
+            self.accounts
+                .postbox()
+                .post(&format!("quota {centre} {username} {occasion}"), &mail, self.now)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Their addresses; the domain's administrators where the Centre has none.
+    async fn administrators_of(&self, centre: &str) -> Result<Vec<String>> {
+        let own = Filter::All(vec![Filter::equals(PROFILE, "Administrator"), Filter::equals(CENTRE, centre)]);
+        for filter in [own, Filter::equals(DOMAIN_ADMIN, "TRUE")] {
+            let users = self.accounts.people(filter, 100).await?;
+            let addresses: Vec<_> = users
+                .iter()
+                .map(User::of)
+                .filter(|user| !user.locked)
+                .filter_map(|user| user.email)
+                .collect();
+            if !addresses.is_empty() {
+                return Ok(addresses);
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    fn view(&self, usage: Usage) -> Quota {
+        usage.into_quota(self.now.date_naive(), self.config.quotas)
+    }
+}
+
+impl Usage {
+    fn new(centre: String, entry: &Entry) -> Self {
+        Self {
+            centre,
+            account: entry_id(entry).unwrap_or_default().into(),
+            username: User::of(entry).username,
+            ..Self::default()
+        }
+    }
+
+    fn into_quota(mut self, today: NaiveDate, usual: QuotaLimits) -> Quota {
+        self.turn_to(today);
+        let [files, bytes] = self.used;
+        let (blacklisted_since, reason) = self.blacklisted.unzip();
+        Quota {
+            centre: self.centre,
+            username: self.username,
+            day: self.day,
+            files,
+            bytes,
+            limits: self.limits.unwrap_or(usual),
+            warned: self.warned,
+            blacklisted: reason.is_some(),
+            blacklisted_since,
+            reason,
+        }
+    }
+
+    /// The blacklisted first, then by name.
+    fn place(&self) -> String {
+        format!("{}{}", u8::from(self.blacklisted.is_none()), self.username)
+    }
+
+    /// Only forward: a node whose clock lags must not wipe the new day.
+    fn turn_to(&mut self, day: NaiveDate) {
+        if day > self.day {
+            (self.day, self.used, self.forgiven, self.warned) = (day, [0; 2], [0; 2], false);
+        }
+    }
+
+    fn count(&mut self, mark: &str, report: &Report, usual: QuotaLimits, now: Time) {
+        if self.reports.iter().any(|seen| seen == mark) {
+            return;
+        }
+        self.reports.push(mark.into());
+        self.reports.drain(..self.reports.len().saturating_sub(REMEMBERED_REPORTS));
+        let ([files, bytes], [spared_files, spared_bytes]) = (self.used, self.forgiven);
+        let (files, bytes) = (files.saturating_add(report.files), bytes.saturating_add(report.bytes));
+        self.used = [files, bytes];
+        let (files, bytes, limits) =
+            (files - spared_files, bytes - spared_bytes, self.limits.unwrap_or(usual));
+        if files >= limits.block_files {
+            self.blacklist("files", now);
+        } else if bytes >= limits.block_bytes {
+            self.blacklist("volume", now);
+        } else if (files >= limits.warn_files || bytes >= limits.warn_bytes)
+            && !self.warned
+            && self.blacklisted.is_none()
+        {
+            self.warned = true;
+            self.unsent.push(Notice::Warning(now));
+        }
+    }
+
+    fn blacklist(&mut self, reason: &str, now: Time) {
+        if self.blacklisted.is_none() {
+            self.blacklisted = Some((now, reason.into()));
+            self.unsent.push(Notice::Blacklisting(now));
+        }
+    }
+}
+
+impl Record for Usage {
+    const KIND: &str = "quota";
+
+    fn id(&self) -> String {
+        format!("{}/{}", self.centre, self.account)
+    }
+
+    fn keys(&self) -> Vec<String> {
+        vec![self.centre.clone(), format!("/{}", self.account)]
+    }
+
+    fn list(&self) -> Option<String> {
+        Some(self.centre.clone())
+    }
+
+    fn is_placed_like(&self, old: &Self) -> bool {
+        self.place() == old.place()
+    }
+}
+
+const REMEMBERED_REPORTS: usize = 5000;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::noon;
+
+    #[test]
+    fn a_new_day_resets_counts_and_warning_but_not_blacklisting_or_known_reports() {
+        let (mut usage, today) = (Usage::default(), noon().date_naive());
+        let report = |usage: &mut Usage, id: &str, files| {
+            usage.count(id, &Report { id: id.into(), files, bytes: 0 }, QuotaLimits::default(), noon())
+        };
+        usage.turn_to(today);
+        report(&mut usage, "a", 50);
+        report(&mut usage, "b", 1);
+        usage.turn_to(today.succ_opt().unwrap());
+        report(&mut usage, "b", 1);
+        report(&mut usage, "c", 99);
+        usage.turn_to(today);
+        assert_eq!((usage.used[0], usage.unsent.len(), usage.blacklisted.is_some()), (99, 2, false));
+        report(&mut usage, "d", 1);
+        usage.turn_to(today + chrono::Days::new(9));
+        assert_eq!((usage.used[0], usage.blacklisted.is_some()), (0, true));
+    }
+}

@@ -1,0 +1,91 @@
+//! `fedgate check` and `fedgate explain`. Neither writes anything, and `check` calls no one.
+
+use std::path::Path;
+
+use super::{Outcome, block_on, load_config, note, say};
+use crate::base::clock::Time;
+use crate::config::{Findings, suggestion};
+use crate::platform::http_client::Outbound;
+use crate::trust::{Assertable, Catalogue, Federation, Meeting, ProviderRole, Released, ServiceRole, Trust};
+
+pub fn check(path: &Path, now: Time) -> Outcome {
+    let mut findings = Findings::default();
+    let summary = crate::app::diagnostics::load(path, &mut findings).map(|config| {
+        let federation = Federation::read_only(Catalogue::load(&config, None, now, &mut findings), &config, now);
+        crate::app::diagnostics::examine(&config, &federation, now, &mut findings);
+        let catalogue = federation.catalogue();
+        let (providers, services) = (catalogue.members.providers.len(), catalogue.members.services.len());
+        let (networks, circles, feeds) = (config.networks.len(), catalogue.circles.len(), catalogue.feeds.len());
+        format!("networks: {networks}, circles: {circles}, providers: {providers}, services: {services}, feeds: {feeds}")
+    });
+    findings.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    say(format_args!("No faults. {}", findings.accept(summary)?));
+    Ok(())
+}
+
+/// Fails if the two meet on no network.
+pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> Outcome {
+    let (config, mut findings) = (load_config(path)?, Findings::default());
+    let catalogue = Catalogue::load(&config, None, now, &mut findings);
+    let (federation, outbound) =
+        (Federation::read_only(findings.accept(Some(catalogue))?, &config, now), Outbound::new(&config));
+    let mut obstacles = Vec::new();
+    for network in config.networks.keys() {
+        block_on(async {
+            federation.look_up::<ServiceRole>(&federation.trust(network), service, &outbound, now).await;
+            federation.look_up::<ProviderRole>(&federation.trust(network), provider, &outbound, now).await;
+        });
+        let trust = federation.trust(network);
+        match trust.meet(service, provider, now) {
+            Ok(meeting) => describe(&trust, &meeting),
+            Err(refusal) => {
+                let (partner, members) =
+                    (refusal.partner.unwrap_or_default(), &federation.catalogue().members);
+                let known = members
+                    .providers
+                    .keys()
+                    .chain(members.services.keys())
+                    .map(String::as_str)
+                    .filter(|id| *id != partner);
+                let hint = match suggestion(&partner, known, "") {
+                    near if refusal.check == "unknown-partner" && !near.is_empty() => format!("; {near}"),
+                    _ => String::new(),
+                };
+                obstacles.push(format!("on {network}, {partner}: {}{hint}", refusal.detail));
+            }
+        }
+    }
+    for feed in federation.feeds().iter().filter(|feed| !feed.has_copy()) {
+        note(format_args!("warning: feed `{}` is left out until `serve` has a good copy of it", feed.name()));
+    }
+    match obstacles.len() == config.networks.len() {
+        true => Err(format!("{service} and {provider} do not meet\n{}", obstacles.join("\n")).into()),
+        false => Ok(()),
+    }
+}
+
+fn describe(trust: &Trust, meeting: &Meeting) {
+    let Meeting { service, provider, circles, .. } = meeting;
+    say(format_args!(
+        "{} and {} meet on network {} through: {}",
+        service.id,
+        provider.id,
+        trust.network,
+        circles.join(", ")
+    ));
+    say("Released, beside the subject identifier:");
+    let released = trust.released(meeting);
+    if released.is_empty() {
+        say("  nothing; see `release`. A service from a feed gets only what its metadata requests.");
+    }
+    for Released { name, wire_name, scope, assertable, yields_to_name_id } in released {
+        let scope = scope.map(|scope| format!(", with scope {scope}")).unwrap_or_default();
+        let limit = match assertable {
+            Assertable::Fitting(patterns) => format!("; only values that fit {patterns:?}"),
+            Assertable::None => "; but this provider may not assert it (`may_assert`)".into(),
+            Assertable::Any => String::new(),
+        };
+        let unless = if yields_to_name_id { ", unless the NameID is persistent" } else { "" };
+        say(format_args!("  {name:<20} as {wire_name}{scope}{unless}{limit}"));
+    }
+}

@@ -1,0 +1,110 @@
+//! `fedgate keys`.
+
+use std::path::Path;
+
+use clap::Subcommand;
+
+use super::{Outcome, load_config, say};
+use crate::base::clock::{self, Time};
+use crate::config::{Config, Span};
+use crate::crypto::keys::{KeyRing, Rotation};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show each network's keys and their schedule
+    List,
+    /// Print the certificates with which a partner pins our feeds
+    Cert {
+        #[arg(long)]
+        network: Option<String>,
+    },
+    /// Publish the next keys now, switch to them later, then retire the present ones
+    Rotate {
+        /// Only this network [default: all]
+        #[arg(long)]
+        network: Option<String>,
+        /// How long partners get to learn the new keys
+        #[arg(long, default_value = "7d", value_name = "SPAN")]
+        switch_after: Span,
+        /// How long the old keys stay published after the switch
+        #[arg(long, default_value = "7d", value_name = "SPAN")]
+        retire_after: Span,
+        /// Also replace the key that signs our feeds, as after a leak; partners must pin the new one
+        #[arg(long)]
+        new_feed_key: bool,
+    },
+}
+
+pub fn run(config: &Path, command: Command, now: Time) -> Outcome {
+    let config = load_config(config)?;
+    let ring = |network| KeyRing::open(&config.keys_dir(), network, now);
+    match command {
+        Command::List => config
+            .networks
+            .keys()
+            .try_for_each(|network| ring(network).map(|ring| list(network, &ring, now)))?,
+        Command::Cert { network } => {
+            let [network] = chosen(&config, network.as_deref())?[..] else {
+                return Err("name one network with --network".into());
+            };
+            let mut certificates: Vec<_> =
+                ring(network)?.published(now).map(|keys| keys.feed.certificate.to_pem()).collect();
+            certificates.dedup();
+            certificates.concat().lines().for_each(say);
+        }
+        Command::Rotate { network, switch_after, retire_after, new_feed_key } => {
+            let rotation = Rotation {
+                switch: now + switch_after.0,
+                retire: now + switch_after.0 + retire_after.0,
+                new_feed_key,
+            };
+            for network in chosen(&config, network.as_deref())? {
+                ring(network)?;
+                KeyRing::rotate(&config.keys_dir(), network, now, rotation)?;
+                list(network, &ring(network)?, now);
+            }
+            say("Partners that keep a copy of our metadata must fetch it again before the switch.");
+            if new_feed_key {
+                say(
+                    "Partners that read our feeds must pin the output of `fedgate keys cert` before the switch.",
+                );
+            }
+            if new_feed_key && rotation.retire > now {
+                let retire = clock::format(rotation.retire);
+                say(format_args!(
+                    "It holds the old certificate too until {retire}. They must pin it again then, or they go on trusting the old key."
+                ));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn chosen<'a>(config: &'a Config, name: Option<&str>) -> Outcome<Vec<&'a str>> {
+    let networks: Vec<_> = config
+        .networks
+        .keys()
+        .map(String::as_str)
+        .filter(|known| name.is_none_or(|name| name == *known))
+        .collect();
+    if networks.is_empty() {
+        Err(format!("there is no network `{}`", name.unwrap_or_default()).into())
+    } else {
+        Ok(networks)
+    }
+}
+
+fn list(network: &str, ring: &KeyRing, now: Time) {
+    say(network);
+    for (position, keys) in ring.published(now).enumerate() {
+        let state = match position {
+            0 => "signs now".into(),
+            _ if keys.signs_from > now => format!("signs from {}", clock::format(keys.signs_from)),
+            _ => "signs no more".into(),
+        };
+        let end =
+            keys.retires.map(|retires| format!(", retires {}", clock::format(retires))).unwrap_or_default();
+        say(format_args!("  {}  {state}{end}", keys.signing.id));
+        say(format_args!("    SHA-256 {}", keys.signing.certificate.fingerprint()));
+    }
+}

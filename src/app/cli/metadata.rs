@@ -1,0 +1,289 @@
+//! `fedgate metadata inspect` and `fedgate metadata add`.
+
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Subcommand};
+use serde_json::json;
+
+use super::inspect::read_certificates;
+use super::{Outcome, block_on, load_config, note, parse_time, say, say_json};
+use crate::base::clock::{self, Time};
+use crate::base::files::{self, Readers};
+use crate::config::{Config, Findings, is_loopback, suggestion, web_address};
+use crate::crypto::xml::Verifier;
+use crate::platform::http_client::{Outbound, Reach};
+use crate::trust::{self, Catalogue, Endpoint, Listing, MAX_METADATA, Metadata, SamlRole};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Load metadata just as the server does, and say what it holds
+    Inspect {
+        file: PathBuf,
+        #[command(flatten)]
+        signature: Signature,
+        /// Judge it as at this RFC 3339 time
+        #[arg(long, value_parser = parse_time, value_name = "TIME")]
+        at: Option<Time>,
+    },
+    /// Show a partner's metadata, then save it and list its entities in a circle
+    Add {
+        #[arg(value_name = "URL|FILE")]
+        source: String,
+        /// A file under circles/, without .toml
+        #[arg(long, value_name = "NAME")]
+        circle: String,
+        /// List it on this side only; needed for an entity that can be both, as AD FS can
+        #[arg(long = "as", value_name = "SIDE")]
+        side: Option<Side>,
+        #[command(flatten)]
+        signature: Signature,
+        /// Do not ask before writing; without a terminal nothing is asked either
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Side {
+    Provider,
+    Service,
+    Both,
+}
+
+#[derive(Args)]
+pub struct Signature {
+    /// Require a signature by this certificate; may be repeated
+    #[arg(long, value_name = "PEM")]
+    cert: Vec<PathBuf>,
+    /// Accept a signature made with SHA-1
+    #[arg(long)]
+    allow_sha1: bool,
+}
+
+pub fn run(config: &Path, command: Command, json: bool, now: Time) -> Outcome {
+    match command {
+        Command::Inspect { file, signature, at } => {
+            let metadata = signature.load(&read_file(&file)?, at.unwrap_or(now))?;
+            if json {
+                let entities: Vec<_> = metadata.entity_ids.iter().map(|id| summary(&metadata, id)).collect();
+                say_json(&json!({ "entities": entities, "skipped": metadata.skipped }));
+            } else {
+                describe(&metadata, !signature.cert.is_empty());
+            }
+            Ok(())
+        }
+        Command::Add { source, circle, side, signature, yes } => {
+            add(&load_config(config)?, &source, (&circle, side), &signature, yes, now)
+        }
+    }
+}
+
+impl Signature {
+    fn load(&self, text: &str, now: Time) -> Outcome<Metadata> {
+        if text.len() > SLOW {
+            note(format_args!("Checking and indexing {} MB…", text.len() >> 20));
+        }
+        let certificates = read_certificates(&self.cert)?;
+        let verifier = (!certificates.is_empty())
+            .then_some(Verifier { certificates: &certificates, allow_sha1: self.allow_sha1 });
+        Ok(Metadata::load(text, verifier, Reach::Anywhere, now)?.require_current(now)?)
+    }
+}
+
+fn add(
+    config: &Config,
+    source: &str,
+    (circle, side): (&str, Option<Side>),
+    signature: &Signature,
+    yes: bool,
+    now: Time,
+) -> Outcome {
+    let mut findings = Findings::default();
+    let catalogue = Catalogue::load(config, None, now, &mut findings);
+    let circle_files = files::list(&config.home.join("circles"), "toml")?;
+    let stem =
+        |path: &'_ PathBuf| path.file_stem().and_then(|stem| stem.to_str()).unwrap_or_default().to_owned();
+    let circle_file = circle_files.iter().find(|path| stem(path) == circle).ok_or_else(|| {
+        let names: Vec<_> = circle_files.iter().map(stem).collect();
+        let otherwise = format!("create circles/{circle}.toml with a `network` line");
+        format!(
+            "there is no circle `{circle}`; {}",
+            suggestion(circle, names.iter().map(String::as_str), &otherwise)
+        )
+    })?;
+    let text = if source.contains("://") {
+        fetch(config, source, signature)?
+    } else {
+        read_file(Path::new(source))?
+    };
+    let mut metadata = signature.load(&text, now)?;
+    metadata.skip_own(&config.own_entity_ids());
+    describe(&metadata, !signature.cert.is_empty());
+    let first = metadata.entity_ids.first().ok_or("it holds no usable entity")?;
+    let target = config.home.join("metadata").join(trust::file_name_for(first));
+    let is_update = target.exists();
+    let earlier = if is_update {
+        Metadata::load(&read_file(&target)?, None, Reach::Anywhere, now).unwrap_or_default()
+    } else {
+        Metadata::default()
+    };
+    if let Some(known) =
+        metadata.entity_ids.iter().find(|id| catalogue.members.knows(id) && !earlier.members.knows(id))
+    {
+        return Err(format!("{known} is in another file under metadata/; remove that file first").into());
+    }
+    let is_listed = |id: &String| {
+        catalogue
+            .circles
+            .iter()
+            .any(|circle| circle.providers.named.contains(id) || circle.services.named.contains(id))
+    };
+    if let Some(lost) = earlier.entity_ids.iter().find(|id| !metadata.members.knows(id) && is_listed(id)) {
+        return Err(
+            format!("the new metadata no longer holds {lost}; take it out of its circles first").into()
+        );
+    }
+    let edited = list_in_circle(&files::read_text(circle_file, files::SMALL)?, &metadata, side)
+        .map_err(|error| format!("{}: {error}", circle_file.display()))?;
+
+    let plan = format!(
+        "{} {} and list the above in {}",
+        if is_update { "Replace" } else { "Write" },
+        target.display(),
+        circle_file.display()
+    );
+    if !yes && std::io::stdin().is_terminal() && !confirmed(&plan)? {
+        return Err("nothing was written".into());
+    }
+    // The metadata first: a running server refuses a circle that names a stranger.
+    files::replace(&target, text.as_bytes(), Readers::Anyone)?;
+    files::replace(circle_file, edited.as_bytes(), Readers::Anyone)?;
+    say(format_args!(
+        "Wrote {} and {}. A running server takes them up by itself.",
+        target.display(),
+        circle_file.display()
+    ));
+    Ok(())
+}
+
+fn fetch(config: &Config, address: &str, signature: &Signature) -> Outcome<String> {
+    let url = web_address(address).ok_or_else(|| format!("{address} is not an http or https address"))?;
+    if url.scheme() == "http" && !is_loopback(&url) && signature.cert.is_empty() {
+        return Err(
+            "over plain http anyone could replace the keys; use https, or pin the signer with --cert".into(),
+        );
+    }
+    let mut reported = 0;
+    let progress = |bytes: usize| {
+        if bytes >= reported + SLOW {
+            reported = bytes;
+            note(format_args!("Downloaded {} MB…", bytes >> 20));
+        }
+    };
+    let fetched = block_on(trust::download(&Outbound::new(config), address, None, progress))?;
+    Ok(fetched.ok_or("the server sent nothing")?.into_text()?)
+}
+
+fn read_file(path: &Path) -> Outcome<String> {
+    Ok(files::read_text(path, MAX_METADATA as u64)
+        .map_err(|problem| format!("{}: {problem}", path.display()))?)
+}
+
+/// The circle file with the entities added, its comments and layout kept.
+fn list_in_circle(circle: &str, metadata: &Metadata, side: Option<Side>) -> Outcome<String> {
+    let mut document: toml_edit::DocumentMut = circle.parse()?;
+    for id in &metadata.entity_ids {
+        let sides = [
+            ("providers", metadata.members.providers.contains_key(id) && side != Some(Side::Service)),
+            ("services", metadata.members.services.contains_key(id) && side != Some(Side::Provider)),
+        ];
+        if side.is_none() && sides.iter().all(|(_, has_role)| *has_role) {
+            return Err(format!(
+                "{id} can be a provider and a service; choose with --as provider, service or both"
+            )
+            .into());
+        }
+        for (key, _) in sides.into_iter().filter(|(_, has_role)| *has_role) {
+            let list = document.entry(key).or_insert(toml_edit::value(toml_edit::Array::new()));
+            let list = list.as_array_mut().ok_or_else(|| format!("`{key}` is not a list"))?;
+            if !list.iter().any(|member| member.as_str() == Some(id)) {
+                list.push(id);
+            }
+        }
+    }
+    Ok(document.to_string())
+}
+
+fn confirmed(plan: &str) -> Outcome<bool> {
+    write!(std::io::stderr(), "{plan}? [y/N] ")?;
+    let answer = std::io::stdin().lines().next().transpose()?.unwrap_or_default();
+    Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
+}
+
+fn summary(metadata: &Metadata, id: &str) -> serde_json::Value {
+    let (provider, service) = (metadata.members.providers.get(id), metadata.members.services.get(id));
+    let name = provider.and_then(|p| p.listing.names.get("en")).or_else(|| service?.listing.names.get("en"));
+    let roles: Vec<_> = provider.map(|_| "idp").into_iter().chain(service.map(|_| "sp")).collect();
+    json!({ "entity_id": id, "name": name, "roles": roles })
+}
+
+fn describe(metadata: &Metadata, verified: bool) {
+    for id in &metadata.entity_ids {
+        say(id);
+        if let Some((provider, idp)) =
+            metadata.members.providers.get(id).and_then(|provider| Some((provider, provider.saml()?)))
+        {
+            describe_role("provider", &provider.listing, &idp.sign_on, &idp.common);
+        }
+        if let Some((service, sp)) =
+            metadata.members.services.get(id).and_then(|service| Some((service, service.saml()?)))
+        {
+            describe_role("service", &service.listing, &sp.consumers, &sp.common);
+        }
+    }
+    metadata
+        .skipped
+        .iter()
+        .for_each(|skipped| say(format_args!("skipped {}: {}", skipped.entity_id, skipped.reason)));
+    let validity = metadata
+        .valid_until
+        .map(|until| format!(" Valid until {}.", clock::format(until)))
+        .unwrap_or_default();
+    let signature = if verified { "The signature holds." } else { "No signature was checked (see --cert)." };
+    say(format_args!(
+        "{} usable, {} skipped. {signature}{validity}",
+        metadata.entity_ids.len(),
+        metadata.skipped.len()
+    ));
+}
+
+fn describe_role(kind: &str, listing: &Listing, endpoints: &[Endpoint], role: &SamlRole) {
+    say(format_args!("  {kind}: {}", listing.names.get("en").unwrap_or("(no name)")));
+    if !listing.domains.is_empty() {
+        say(format_args!("    domains     {}", listing.domains.join(", ")));
+    }
+    for (purpose, endpoint) in endpoints
+        .iter()
+        .map(|endpoint| ("login", endpoint))
+        .chain(role.logout.iter().map(|endpoint| ("logout", endpoint)))
+    {
+        say(format_args!("    {purpose:<11} {} ({:?})", endpoint.location, endpoint.binding));
+    }
+    for (purpose, key) in role
+        .signing
+        .iter()
+        .map(|key| ("signing", key))
+        .chain(role.encryption.iter().map(|(key, _)| ("encryption", key)))
+    {
+        let weakness = key.weakness().map(|weakness| format!("; {weakness}")).unwrap_or_default();
+        say(format_args!(
+            "    {purpose:<11} SHA-256 {} until {}{weakness}",
+            key.fingerprint(),
+            key.not_after.date_naive()
+        ));
+    }
+}
+
+/// From this size on, work takes long enough to report on.
+const SLOW: usize = 10 << 20;

@@ -1,0 +1,228 @@
+//! `fedgate registry` and `fedgate pki`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Subcommand;
+
+use super::{Outcome, Output, block_on, load_config, parse_time, say, user};
+use crate::base::clock::{self, Clock, Time};
+use crate::base::files;
+use crate::broker::gateway::Gateway;
+use crate::config::is_plain_name;
+use crate::crypto::keys::Certificate;
+use crate::profiles::maritime::pki::chain::{self, Crl};
+use crate::profiles::maritime::pki::{self, Holder, Keeper, REASONS};
+use crate::profiles::maritime::registry::model::{EntityFields, EntityKind, OrganisationFields, RoleFields};
+use crate::profiles::maritime::registry::{Caller, Registry, Role};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make the operator's organisation and its site administrator, whose password is asked for
+    Init {
+        /// The last part of the organisation's MRN
+        short_name: String,
+        #[arg(long)]
+        name: String,
+        /// The administrator's address and user name
+        #[arg(long)]
+        email: String,
+        /// In English
+        #[arg(long)]
+        country: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Pki {
+    /// Print the root certificate, then those of the sub-CAs that are not revoked
+    Chain,
+    /// Make a sub-CA, which issues from now on
+    AddCa {
+        name: String,
+        /// Where the root's key is, if it was taken offline
+        #[arg(long, value_name = "PEM")]
+        root_key: Option<PathBuf>,
+    },
+    /// Revoke a sub-CA, and with it all that it issued
+    RevokeCa {
+        alias: String,
+        #[arg(long, default_value = "cacompromise", value_parser = REASONS.iter().map(|(name, _)| *name).filter(|name| *name != "removefromcrl").collect::<Vec<_>>())]
+        reason: String,
+        /// Where the root's key is, if it was taken offline
+        #[arg(long, value_name = "PEM")]
+        root_key: Option<PathBuf>,
+    },
+    /// Sign the root's CRL for another year
+    RootCrl {
+        /// Where the root's key is, if it was taken offline
+        #[arg(long, value_name = "PEM")]
+        root_key: Option<PathBuf>,
+    },
+    /// Take over an existing root and one of its sub-CAs
+    Import {
+        /// The root's certificate
+        #[arg(long, value_name = "PEM")]
+        root: PathBuf,
+        /// The sub-CA's certificate
+        #[arg(long, value_name = "PEM")]
+        cert: PathBuf,
+        /// The sub-CA's key
+        #[arg(long, value_name = "PEM")]
+        key: PathBuf,
+        /// The root's last CRL
+        #[arg(long, value_name = "FILE")]
+        root_crl: Option<PathBuf>,
+        /// The sub-CA's last CRL; without it, what it had revoked is valid again
+        #[arg(long, value_name = "FILE")]
+        crl: Option<PathBuf>,
+    },
+    /// Check an MCP certificate as a login would, and say what it holds
+    Inspect {
+        file: PathBuf,
+        /// The authorities to trust
+        #[arg(long, value_name = "PEM")]
+        chain: PathBuf,
+        /// Its issuer's CRL
+        #[arg(long, value_name = "FILE")]
+        crl: Option<PathBuf>,
+        /// Judge it as at this RFC 3339 time
+        #[arg(long, value_parser = parse_time, value_name = "TIME")]
+        at: Option<Time>,
+    },
+}
+
+pub fn run(
+    config: &Path,
+    Command::Init { short_name, name, email, country }: Command,
+    clock: Clock,
+) -> Outcome {
+    let (password, now) = (user::read_password()?, clock.now());
+    crate::accounts::check_password(&password)?;
+    let gateway = Gateway::open(config, clock)?;
+    let registry = Registry::new(&gateway, Caller::operator(), now)?;
+    let (ipid, text) = (&registry.settings.ipid, |text: &str| Some(text.to_owned()));
+    let (org, mrn) = (
+        format!("urn:mrn:mcp:org:{ipid}:{short_name}"),
+        format!("urn:mrn:mcp:user:{ipid}:{short_name}:admin"),
+    );
+    let url = registry
+        .settings
+        .network(&gateway.config)
+        .map(|(_, network)| network.url.join("/"))
+        .unwrap_or_default();
+    let fields = OrganisationFields {
+        name,
+        mrn: org.clone(),
+        email: email.clone(),
+        url,
+        address: country.clone(),
+        country,
+        ..Default::default()
+    };
+    let admin = EntityFields {
+        mrn,
+        first_name: text("Site"),
+        last_name: text("Administrator"),
+        email: text(&email),
+        permissions: text(PERMISSION),
+        ..Default::default()
+    };
+    let admin = block_on(async {
+        if !gateway.accounts.all_named(&email).await?.is_empty() {
+            return Err(crate::base::error::Refusal::conflict(
+                "an account with this e-mail address exists already",
+            ));
+        }
+        registry.apply(fields).await?;
+        registry.approve(&org).await?;
+        registry
+            .save_role(&org, None, RoleFields { role_name: Role::SiteAdmin, permission: PERMISSION.into() })
+            .await?;
+        registry.create_entity(&org, EntityKind::User, admin, Some(&password)).await
+    })?;
+    say(format_args!("{} is the site administrator, and signs in as {email}", admin.fields.mrn));
+    Ok(())
+}
+
+pub fn run_pki(config: &Path, command: Pki, output: Output, now: Time) -> Outcome {
+    let read = |path: &Path| {
+        files::read(path, files::SMALL).map_err(|problem| format!("{}: {problem}", path.display()))
+    };
+    if let Pki::Inspect { file, chain, crl, at } = &command {
+        let now = at.unwrap_or(now);
+        let path = chain::build(&Certificate::read_all(file)?, &Certificate::read_all(chain)?, now)?;
+        let [leaf, issuer, ..] = path.as_slice() else { return Err("the certificate has no issuer".into()) };
+        crl.as_ref()
+            .map(|crl| -> Outcome { Ok(Crl::read(&read(crl)?, issuer)?.require_unlisted(leaf, now)?) })
+            .transpose()?;
+        let mut holder = Holder::read(&pki::parse(leaf)?);
+        if matches!(output, Output::Text) {
+            // It has a line of its own.
+            holder.claims.remove("mrn");
+        }
+        output.fields(&holder);
+        return Ok(());
+    }
+    let config = load_config(config)?;
+    let keeper = Keeper {
+        config: &config,
+        settings: config.registry.as_ref().ok_or("there is no [registry] in the settings")?,
+        now,
+    };
+    let first = |path: &Path| {
+        Certificate::read_all(path).and_then(|all| all.into_iter().next().ok_or("no certificate".into()))
+    };
+    match command {
+        Pki::AddCa { name, .. } if !is_plain_name(&name) => {
+            return Err(crate::config::PLAIN_NAME_REMEDY.into());
+        }
+        Pki::AddCa { name, root_key } => keeper.use_root(root_key.as_deref(), Some(&name), None)?,
+        Pki::RevokeCa { alias, reason, root_key } => {
+            keeper.use_root(root_key.as_deref(), None, Some((&alias, &reason)))?
+        }
+        Pki::RootCrl { root_key } => keeper.use_root(root_key.as_deref(), None, None)?,
+        Pki::Import { root, cert, key, root_crl, crl } => {
+            if crl.is_none() {
+                super::note(
+                    "warning: without --crl, whatever this sub-CA has revoked is missing from its new CRL",
+                );
+            }
+            keeper.import(
+                &first(&root)?,
+                &first(&cert)?,
+                &crate::base::text::decode(read(&key)?)?,
+                root_crl.as_deref().map(read).transpose()?,
+                crl.as_deref().map(read).transpose()?,
+            )?;
+        }
+        Pki::Chain | Pki::Inspect { .. } => {
+            let pki = keeper.open()?;
+            [&pki.root]
+                .into_iter()
+                .chain(pki.unrevoked().map(|authority| &authority.certificate))
+                .for_each(|c| c.to_pem().lines().for_each(say));
+            return Ok(());
+        }
+    }
+    let authorities = keeper.open()?.authorities;
+    let described = authorities.iter().map(|(authority, revoked)| Described {
+        alias: &authority.alias,
+        revoked: revoked.is_some(),
+        ends: clock::format(authority.certificate.not_after),
+    });
+    output.show(&described.collect::<Vec<_>>(), |all| {
+        for Described { alias, revoked, ends } in all {
+            say(format_args!("{alias}  {}, ends {ends}", if *revoked { "revoked" } else { "valid" }));
+        }
+    });
+    Ok(())
+}
+
+#[derive(serde::Serialize)]
+struct Described<'a> {
+    alias: &'a str,
+    revoked: bool,
+    ends: String,
+}
+
+const PERMISSION: &str = "SITE-ADMIN";

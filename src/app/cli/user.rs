@@ -1,0 +1,207 @@
+//! `fedgate user`.
+
+use std::io::{IsTerminal, Read};
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+
+use super::{Outcome, Output, say};
+use crate::accounts::management::{Admin, Search};
+use crate::accounts::{Address, User, UserFields};
+use crate::base::files;
+use crate::storage::directory::List;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a local account; the password is asked for, or read from standard input
+    Add {
+        username: String,
+        #[command(flatten)]
+        fields: Fields,
+    },
+    /// List local, synced and brokered accounts
+    List {
+        /// The start of a name or e-mail address
+        query: Option<String>,
+    },
+    /// Show one account
+    Show { username: String },
+    /// Change an account; an empty text clears a field
+    Update {
+        username: String,
+        #[command(flatten)]
+        fields: Fields,
+    },
+    /// Set a password, asked for or read from standard input
+    Passwd { username: String },
+    /// Remove a lost second factor; the password alone then signs in
+    ResetSecondFactor { username: String },
+    /// Lock an account and end its sessions and tokens
+    Lock { username: String },
+    /// Let a locked account sign in again
+    Unlock { username: String },
+    /// Remove an account and end its sessions and tokens
+    Remove { username: String },
+    /// Show dissemination favourites as JSON, without FTP passwords
+    Favourites {
+        username: String,
+        /// Replace them with those in this JSON file
+        #[arg(long, value_name = "FILE")]
+        set: Option<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+pub struct Fields {
+    /// Given name
+    #[arg(long)]
+    name: Option<String>,
+    #[arg(long)]
+    surname: Option<String>,
+    #[arg(long)]
+    email: Option<String>,
+    #[arg(long)]
+    street: Option<String>,
+    #[arg(long)]
+    zip: Option<String>,
+    #[arg(long)]
+    state: Option<String>,
+    #[arg(long)]
+    city: Option<String>,
+    #[arg(long)]
+    country: Option<String>,
+    /// The Centre whose administrators manage this user
+    #[arg(long)]
+    centre: Option<String>,
+    /// Administrator, AccessAdmin, Operator, Editor, User or Candidate
+    #[arg(long)]
+    profile: Option<String>,
+    /// Gold, Silver or Bronze
+    #[arg(long)]
+    class_of_service: Option<String>,
+    /// A GLOBAL group alone does not admit this user
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    need_user_account: Option<bool>,
+    /// This user manages every Centre
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    domain_admin: Option<bool>,
+    /// The whole list of backup deployments, with commas
+    #[arg(long, value_delimiter = ',')]
+    backups: Option<Vec<String>>,
+    /// The whole list of groups, as Centre/name, with commas
+    #[arg(long, value_delimiter = ',')]
+    groups: Option<Vec<String>>,
+}
+
+pub async fn run(admin: &Admin<'_>, command: Command, output: Output) -> Outcome {
+    let update = async |username: &str, fields, done: &str| -> Outcome {
+        output.show(&admin.update_user(username, fields).await?, |user| {
+            say(format_args!("{done} {}", user.username))
+        });
+        Ok(())
+    };
+    let locking = |locked| UserFields { locked: Some(locked), ..UserFields::default() };
+    match command {
+        Command::Add { username, fields } => {
+            let user = admin
+                .create_user(&username, UserFields { password: Some(read_password()?), ..fields.into() })
+                .await?;
+            output.show(&user, |user| say(format_args!("added {}", user.username)));
+        }
+        Command::List { query } => list(admin.users(&Search::new(query.as_deref()))?, output).await?,
+        Command::Show { username } => output.fields(&admin.user(&username).await?),
+        Command::Update { username, fields } => update(&username, fields.into(), "updated").await?,
+        Command::Passwd { username } => {
+            update(
+                &username,
+                UserFields { password: Some(read_password()?), ..UserFields::default() },
+                "changed the password of",
+            )
+            .await?;
+        }
+        Command::ResetSecondFactor { username } => {
+            update(
+                &username,
+                UserFields { second_factor: Some(false), ..UserFields::default() },
+                "removed the second factor of",
+            )
+            .await?
+        }
+        Command::Lock { username } => update(&username, locking(true), "locked").await?,
+        Command::Unlock { username } => update(&username, locking(false), "unlocked").await?,
+        Command::Remove { username } => {
+            admin.remove_user(&username).await.map(|()| output.done(format_args!("removed {username}")))?
+        }
+        Command::Favourites { username, set: None } => {
+            Output::Json.fields(&admin.favourites(&username).await?)
+        }
+        Command::Favourites { username, set: Some(file) } => {
+            let read = files::read(&file, files::SMALL).and_then(crate::base::text::from_json);
+            let favourites = read.map_err(|problem| format!("{}: {problem}", file.display()))?;
+            Output::Json.fields(&admin.set_favourites(&username, favourites).await?);
+        }
+    }
+    Ok(())
+}
+
+pub async fn list(users: List<User>, output: Output) -> Outcome {
+    if let Output::Text = output {
+        say(format_args!("{:<37} {:<24} {:<30} PROVIDER", "USERNAME", "NAME", "E-MAIL"));
+    }
+    let line = |user: &User| {
+        let email = user.email.as_deref().unwrap_or_default();
+        let locked = if user.locked { " (locked)" } else { "" };
+        format!("{:<37} {:<24} {email:<30} {}{locked}", user.username, user.full_name(), user.provider)
+    };
+    output.list(users, line).await
+}
+
+impl From<Fields> for UserFields {
+    fn from(fields: Fields) -> Self {
+        let Fields {
+            name,
+            surname,
+            email,
+            street,
+            zip,
+            state,
+            city,
+            country,
+            centre,
+            profile,
+            class_of_service,
+            ..
+        } = fields;
+        Self {
+            name,
+            surname,
+            email,
+            address: Address { street, zip, state, city, country },
+            centre,
+            profile,
+            class_of_service,
+            need_user_account: fields.need_user_account,
+            domain_admin: fields.domain_admin,
+            backups: fields.backups,
+            groups: fields
+                .groups
+                .map(|groups| groups.into_iter().filter(|group| !group.is_empty()).collect()),
+            ..Self::default()
+        }
+    }
+}
+
+/// Never an argument, which other users of the machine could see.
+pub fn read_password() -> Outcome<String> {
+    if std::io::stdin().is_terminal() {
+        let password = rpassword::prompt_password("Password: ")?;
+        return if password == rpassword::prompt_password("Again: ")? {
+            Ok(password)
+        } else {
+            Err("the passwords differ".into())
+        };
+    }
+    let mut bytes = Vec::new();
+    std::io::stdin().take(64 << 10).read_to_end(&mut bytes)?;
+    Ok(crate::base::text::decode(bytes)?.lines().next().unwrap_or_default().into())
+}

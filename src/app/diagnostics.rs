@@ -1,0 +1,188 @@
+//! Checks a configuration as a whole, and finds what needs an operator's attention. Calls no one.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use chrono::TimeDelta;
+
+use crate::base::clock::{self, Time};
+use crate::config::{Config, Findings, Place};
+use crate::crypto::keys::{Certificate, KeyRing};
+use crate::profiles::maritime::pki::Keeper;
+use crate::trust::{Catalogue, Federation, LOCAL, ProviderRole, Role, ServiceRole};
+use crate::web::branding::Brand;
+
+/// Marks the mildest warning.
+pub const UNUSED: &str = "is in no circle";
+
+pub fn load(path: &Path, findings: &mut Findings) -> Option<Config> {
+    Config::load(path, findings, |config, source, findings| {
+        if let Err((key, problem)) = Brand::load(&config.pages, &config.home) {
+            findings.fault(&source.place(&["pages", key]), problem, "correct or remove it");
+        }
+        if let Err((key, problem)) = crate::platform::mail::check(&config.mail) {
+            findings.fault(&source.place(&["mail", key]), problem, "see [mail] in docs/openwis.md");
+        }
+        if let Some(Err(problem)) =
+            config.store.as_ref().map(|store| crate::storage::state::check(store, &config.home))
+        {
+            findings.fault(&source.place(&["store", "url"]), problem, "see [store] in docs/cluster.md");
+        }
+    })
+}
+
+pub fn examine(config: &Config, federation: &Federation, now: Time, findings: &mut Findings) {
+    check_feeds(federation, now, findings);
+    check_keys(config, now, findings);
+    warn_of_ignored_files(config, findings);
+    check_authorities(config, now, findings);
+    warn_of_outsiders::<ProviderRole>(&federation.catalogue(), config, findings);
+    warn_of_outsiders::<ServiceRole>(&federation.catalogue(), config, findings);
+}
+
+fn check_keys(config: &Config, now: Time, findings: &mut Findings) {
+    for (name, network) in &config.networks {
+        let path = KeyRing::path(&config.keys_dir(), name);
+        match path.exists().then(|| KeyRing::read(&path)) {
+            Some(Ok(ring)) => warn_of_expiry(
+                &ring.active(now).signing.certificate,
+                &Place::file(&path),
+                "run `fedgate keys rotate`",
+                now,
+                findings,
+            ),
+            Some(Err(problem)) => findings.faults.push(format!("{problem}; restore the file from a backup")),
+            None => {}
+        }
+        let Some(path) = network.tls.as_ref().map(|tls| config.home.join(&tls.cert)) else { continue };
+        for certificate in Certificate::read_all(&path).unwrap_or_default() {
+            warn_of_expiry(&certificate, &Place::file(&path), "renew it", now, findings);
+        }
+    }
+}
+
+fn check_authorities(config: &Config, now: Time, findings: &mut Findings) {
+    let Some(keeper) = config
+        .registry
+        .as_ref()
+        .map(|settings| Keeper { config, settings, now })
+        .filter(|keeper| keeper.path().exists())
+    else {
+        return;
+    };
+    let (pki, place) = match keeper.open() {
+        Ok(pki) => (pki, Place::file(&keeper.path())),
+        Err(refusal) => {
+            return findings.faults.push(format!("{}; restore the file from a backup", refusal.detail));
+        }
+    };
+    if !pki.issuing().is_ok_and(|issuing| now + keeper.settings.validity.0 < issuing.certificate.not_after) {
+        findings.warn(&place, "no sub-CA outlasts a new certificate", "run `fedgate pki add-ca`");
+    }
+    if pki.root_crl_ends().is_none_or(|next| next < now + TimeDelta::days(30)) {
+        findings.warn(
+            &place,
+            "the root's CRL is missing or ends within 30 days",
+            "run `fedgate pki root-crl`",
+        );
+    }
+}
+
+fn check_feeds(federation: &Federation, now: Time, findings: &mut Findings) {
+    for feed in federation.feeds() {
+        let (name, place) = (feed.name(), &feed.source.place);
+        for certificate in &feed.source.certificates {
+            warn_of_expiry(
+                certificate,
+                place,
+                &format!("pin the next certificate of feed `{name}` beside it"),
+                now,
+                findings,
+            );
+        }
+        if !federation.catalogue().circles.iter().any(|circle| circle.uses_feed(name)) {
+            findings.warn(
+                place,
+                format!("no circle uses feed `{name}`"),
+                format!("add \"feed:{name}\" to one"),
+            );
+        }
+        let (is_loading, state) = (feed.is_loading(), feed.state());
+        match (&state.last_error, state.valid_until) {
+            (Some(problem), _) if feed.source.settings.file.is_some() => {
+                findings.fault(place, format!("feed `{name}`: {problem}"), "fetch the file again")
+            }
+            (Some(problem), _) => {
+                findings.warn(place, format!("feed `{name}`: {problem}"), "`serve` will fetch it again")
+            }
+            (None, Some(until)) if until < now + TimeDelta::days(2) => {
+                findings.warn(
+                    place,
+                    format!("feed `{name}` expires on {}", clock::format(until)),
+                    "see in the log whether it is being refreshed",
+                );
+            }
+            (None, None) if !is_loading && !feed.is_mdq() => {
+                findings.warn(
+                    place,
+                    format!("feed `{name}` has no validUntil, so an old copy stays valid for ever"),
+                    "ask its publisher",
+                );
+            }
+            _ => {}
+        }
+    }
+}
+
+/// As editors and browsers save them.
+fn warn_of_ignored_files(config: &Config, findings: &mut Findings) {
+    let entries = ["metadata", "circles"]
+        .into_iter()
+        .flat_map(|folder| std::fs::read_dir(config.home.join(folder)))
+        .flatten();
+    for entry in entries.flatten() {
+        let name = entry.file_name().to_string_lossy().to_lowercase();
+        if name == "metadata" || name.ends_with(".xml.txt") || name.ends_with(".toml.txt") {
+            findings.warn(
+                &Place::file(&entry.path()),
+                "this file is not read",
+                "end its name in .xml or .toml",
+            );
+        }
+    }
+}
+
+fn warn_of_expiry(
+    certificate: &Certificate,
+    place: &Place,
+    remedy: &str,
+    now: Time,
+    findings: &mut Findings,
+) {
+    if let Some(warning) = certificate.expiry_warning(now) {
+        findings.warn(place, warning, remedy);
+    }
+}
+
+fn warn_of_outsiders<R: Role>(catalogue: &Catalogue, config: &Config, findings: &mut Findings) {
+    let mut outsiders: Vec<_> = R::among(&catalogue.members)
+        .keys()
+        .filter(|id| *id != LOCAL && *id != crate::trust::CERTIFICATE)
+        .collect();
+    let named: HashSet<_> = catalogue
+        .circles
+        .iter()
+        .flat_map(|circle| circle.providers.named.iter().chain(&circle.services.named))
+        .collect();
+    outsiders.retain(|id| !named.contains(id));
+    outsiders.sort();
+    if let Some(first) = outsiders.first() {
+        let others =
+            if outsiders.len() > 1 { format!(" (and {} more)", outsiders.len() - 1) } else { String::new() };
+        findings.warn(
+            &Place::file(&config.home.join("circles")),
+            format!("{} `{first}`{others} {UNUSED}", R::NAME),
+            "list it in one to use it",
+        );
+    }
+}

@@ -1,0 +1,9 @@
+//! Assembly: the server, the commands and the demo.
+//!
+//! Uses everything, and is the only folder that names a profile.
+
+pub mod backup;
+pub mod cli;
+pub mod demo;
+pub mod diagnostics;
+pub mod server;

@@ -1,0 +1,84 @@
+//! Health checks. They do not count against the request rate, so their work is bounded here.
+
+use std::time::{Duration, Instant};
+
+use actix_web::HttpResponse;
+use actix_web::http::{Method, StatusCode};
+use serde_json::json;
+use tokio::sync::Mutex;
+
+use crate::base::error::{Refusal, Result};
+use crate::platform::rate_limit::window;
+use crate::web::{self, Visit};
+
+/// The latest probe of the back ends.
+#[derive(Default)]
+struct Readiness {
+    probed_at: Option<Instant>,
+    failure: Option<Failure>,
+}
+
+struct Failure {
+    check: &'static str,
+    /// Of its line in the log.
+    reference: String,
+    window: i64,
+}
+
+pub fn is_check(visit: &Visit) -> bool {
+    matches!(*visit.request.method(), Method::GET | Method::HEAD)
+        && matches!(visit.own_path(), "/health/live" | "/health/ready")
+}
+
+pub fn live() -> HttpResponse {
+    web::json(StatusCode::OK, &json!({ "status": "live" }))
+}
+
+/// All who ask share the next probe, so no answer is older than its question.
+pub async fn ready(visit: &Visit) -> HttpResponse {
+    let asked_at = Instant::now();
+    let readiness = visit.network.cache::<Mutex<Readiness>>("readiness");
+    let mut readiness = readiness.lock().await;
+    if readiness.probed_at.is_none_or(|at| at < asked_at) {
+        if let Some(at) = readiness.probed_at {
+            tokio::time::sleep_until((at + PROBE_INTERVAL).into()).await;
+        }
+        match probe(visit).await {
+            Ok(()) => readiness.failure = None,
+            Err(cause) => readiness.note_failure(visit, &cause),
+        }
+        readiness.probed_at = Some(Instant::now());
+    }
+    match &readiness.failure {
+        None => web::json(StatusCode::OK, &json!({ "status": "ready" })),
+        Some(failure) => web::json(
+            StatusCode::SERVICE_UNAVAILABLE,
+            &json!({ "status": "unavailable", "cause": failure.check, "reference": failure.reference }),
+        ),
+    }
+}
+
+impl Readiness {
+    /// A lasting cause is logged once in a window.
+    fn note_failure(&mut self, visit: &Visit, cause: &Refusal) {
+        let window = window(visit.now);
+        if self.failure.as_ref().is_none_or(|known| known.check != cause.check || known.window != window) {
+            let reference = cause.log(&visit.network.name);
+            self.failure = Some(Failure { check: cause.check, reference, window });
+        }
+    }
+}
+
+async fn probe(visit: &Visit) -> Result<()> {
+    // A write, since a store that is full or has lost its replicas still reads.
+    visit.gateway.store.probe(visit.now).await?;
+    visit.gateway.accounts.directory().check_reachable().await?;
+    match visit.gateway.federation.feeds().iter().find(|feed| feed.is_loading()) {
+        Some(feed) => {
+            Err(Refusal::unavailable("feed", format_args!("{} is loading for the first time", feed.name())))
+        }
+        None => Ok(()),
+    }
+}
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(100);

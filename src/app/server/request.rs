@@ -1,0 +1,138 @@
+//! A request's way through the limits, to its route and back.
+
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use actix_web::body::{BodySize, BoxBody, MessageBody};
+use actix_web::http::Version;
+use actix_web::web::{Bytes, Payload};
+use actix_web::{HttpRequest, HttpResponse};
+
+use super::listener::Worker;
+use super::stream::Reading;
+use super::{body, health, routes};
+use crate::base::error::Refusal;
+use crate::platform::rate_limit::{Limit, Permit, Share, WINDOW_SECONDS};
+use crate::web::{self, Visit};
+
+pub enum Rejection {
+    Limit(Limit),
+    Refused(Refusal),
+}
+
+/// A response's body. Its request counts as under way until the client has taken it.
+pub struct Answer {
+    body: BoxBody,
+    reading: Reading,
+    _permit: Option<Permit>,
+}
+
+pub async fn handle(worker: Rc<Worker>, request: HttpRequest, payload: Payload) -> HttpResponse<Answer> {
+    // HTTP/2 has its own flow control, and other streams on the connection.
+    let reading = request.conn_data::<Reading>().filter(|_| request.version() != Version::HTTP_2);
+    let reading = reading.cloned().unwrap_or_default();
+    reading.pause();
+    // A task of its own, so that a connection that waits its turn never holds up work that has begun.
+    let task = tokio::task::spawn_local(Box::pin(respond(worker, request, payload, reading.clone())));
+    let (response, permit) =
+        task.await.unwrap_or_else(|_| (HttpResponse::InternalServerError().finish(), None));
+    response.map_body(|_, body| Answer { body, reading, _permit: permit })
+}
+
+async fn respond(
+    worker: Rc<Worker>,
+    request: HttpRequest,
+    payload: Payload,
+    reading: Reading,
+) -> (HttpResponse, Option<Permit>) {
+    let started = Instant::now();
+    let gateway = &worker.gateway;
+    let mut visit = Visit::new(Arc::clone(gateway), Arc::clone(&worker.network), request);
+    let permit = gateway.limits.request(visit.address_block());
+    let share = worker.pacer.share(visit.address_block(), started);
+    let work = async {
+        let outcome = match &permit {
+            Ok(_) => answer(&mut visit, payload, &reading, &share).await,
+            // Nothing but this limit bounds the streams that an HTTP/2 client opens and resets.
+            Err(limit) if visit.request.version() == Version::HTTP_2 => Err(Rejection::Limit(*limit)),
+            Err(limit) => Err(slowly(*limit, payload).await),
+        };
+        let response = outcome.unwrap_or_else(|rejection| reject(&visit, rejection));
+        if gateway.config.metrics.is_some() {
+            gateway.metrics.request(&visit.network.name, response.status().as_u16(), started.elapsed());
+        }
+        visit.complete(response)
+    };
+    let response = share.metered(work).await;
+    (response, permit.ok())
+}
+
+async fn answer(
+    visit: &mut Visit,
+    payload: Payload,
+    reading: &Reading,
+    share: &Share,
+) -> Result<HttpResponse, Rejection> {
+    if !health::is_check(visit)
+        && let Err(limit) = visit.gateway.limits.count_request(visit.address_block(), visit.now)
+    {
+        return Err(slowly(limit, payload).await);
+    }
+    let received = body::read(visit, payload, reading).await;
+    share.turn().await;
+    let (body, _large_body) = received?;
+    visit.receive(body);
+    let answer = Box::pin(routes::answer(visit)).await;
+    visit.store_now().await.and(answer).map_err(Rejection::Refused)
+}
+
+/// A quick refusal would only bring the next request sooner.
+async fn slowly(limit: Limit, payload: Payload) -> Rejection {
+    drop(payload);
+    tokio::time::sleep(REFUSAL_DELAY).await;
+    Rejection::Limit(limit)
+}
+
+fn reject(visit: &Visit, rejection: Rejection) -> HttpResponse {
+    let refusal = match rejection {
+        Rejection::Refused(refusal) => refusal,
+        Rejection::Limit(limit) => match visit.gateway.limits.refusal_to_log(limit, visit.now) {
+            Some(refusal) => refusal,
+            None => {
+                visit.gateway.metrics.refusal(&visit.network.name, limit.check());
+                return HttpResponse::TooManyRequests()
+                    .insert_header(("retry-after", WINDOW_SECONDS))
+                    .body("Too many requests. Try again in ten seconds.");
+            }
+        },
+    };
+    let page = web::error_page(visit, &refusal);
+    visit.count_refusal(&refusal);
+    page
+}
+
+impl MessageBody for Answer {
+    type Error = <BoxBody as MessageBody>::Error;
+
+    fn size(&self) -> BodySize {
+        self.body.size()
+    }
+
+    fn poll_next(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, Self::Error>>> {
+        Pin::new(&mut self.body).poll_next(context)
+    }
+}
+
+impl Drop for Answer {
+    fn drop(&mut self) {
+        self.reading.resume(0);
+    }
+}
+
+const REFUSAL_DELAY: Duration = Duration::from_millis(100);

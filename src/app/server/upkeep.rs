@@ -1,0 +1,266 @@
+//! What a gateway does between requests: reload files and keys, refresh feeds, sweep the store.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use crate::accounts::management::Admin;
+use crate::base::files;
+use crate::broker::gateway::Gateway;
+use crate::config::Findings;
+use crate::crypto::keys::KeyRing;
+use crate::crypto::tls;
+use crate::profiles::maritime::pki::Keeper;
+use crate::profiles::maritime::registry::{Caller, Registry};
+use crate::trust::{Catalogue, Stamps};
+
+/// Runs until dropped. `reload` asks for the files to be read at once, changed or not.
+pub async fn run(gateway: Arc<Gateway>, reload: Arc<Notify>) {
+    tokio::join!(
+        watch_files(&gateway, &reload),
+        watch_keys(&gateway),
+        refresh_feeds(&gateway),
+        settle(&gateway),
+        sweep(&gateway),
+        return_memory(),
+        prefer_first_directory(&gateway),
+        keep_journal(&gateway),
+        expire_audit(&gateway),
+        send_mail(&gateway),
+        sync_sources(&gateway),
+        follow_registry(&gateway)
+    );
+}
+
+async fn watch_files(gateway: &Arc<Gateway>, reload: &Notify) {
+    // The set that was read last, which after a broken edit is not the one that runs.
+    let mut last_read = gateway.federation.catalogue();
+    let mut last_seen: Stamps = last_read.stamps.clone();
+    loop {
+        let asked = tokio::time::timeout(TICK, reload.notified()).await.is_ok();
+        let current = last_read.current_stamps(&gateway.config);
+        // Files that are still being written get another tick.
+        let settled = std::mem::replace(&mut last_seen, current.clone()) == current;
+        if asked {
+            gateway.federation.feeds().iter().for_each(|feed| feed.refresh_soon(gateway.clock.now()));
+        }
+        if asked || settled && current != last_read.stamps {
+            let gateway = Arc::clone(gateway);
+            last_read = tokio::task::spawn_blocking(move || read_files(&gateway)).await.unwrap_or(last_read);
+        }
+    }
+}
+
+fn read_files(gateway: &Gateway) -> Arc<Catalogue> {
+    let (config, now, mut findings) = (&gateway.config, gateway.clock.now(), Findings::default());
+    let catalogue = Arc::new(Catalogue::load(config, Some(&config.data_dir()), now, &mut findings));
+    if catalogue.stamps != catalogue.current_stamps(config) {
+        // Changed while we read: this may be half of an edit.
+        return catalogue;
+    }
+    findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    findings.faults.iter().for_each(|fault| tracing::error!("not reloaded, the running set stays: {fault}"));
+    if findings.faults.is_empty() {
+        gateway.federation.replace(Arc::clone(&catalogue), config, now);
+        tracing::info!(
+            circles = catalogue.circles.len(),
+            partners = catalogue.members.len() - 1,
+            "metadata and circles reloaded"
+        );
+    }
+    catalogue
+}
+
+async fn watch_keys(gateway: &Gateway) {
+    let mut followed: Vec<_> = gateway.networks.iter().map(|_| Followed::default()).collect();
+    loop {
+        for (network, file) in gateway.networks.iter().zip(&mut followed) {
+            let path = KeyRing::path(&gateway.config.keys_dir(), &network.name);
+            file.reload("keys", files::stamp(&path), || {
+                KeyRing::read(&path).map(|ring| network.keys.store(Arc::new(ring)))
+            });
+        }
+        tokio::time::sleep(TICK).await;
+    }
+}
+
+/// A file that is read again when it changes, and after a failure until that works.
+#[derive(Default)]
+struct Followed {
+    loaded: Option<[i64; 4]>,
+    is_failing: bool,
+}
+
+impl Followed {
+    fn reload(&mut self, what: &str, stamp: Option<[i64; 4]>, load: impl FnOnce() -> Result<(), String>) {
+        if stamp == self.loaded {
+            return;
+        }
+        match load() {
+            Ok(()) => *self = Self { loaded: stamp, is_failing: false },
+            Err(_) if std::mem::replace(&mut self.is_failing, true) => {}
+            Err(problem) => tracing::error!("{what} not reloaded, the running ones stay: {problem}"),
+        }
+    }
+}
+
+async fn refresh_feeds(gateway: &Arc<Gateway>) {
+    loop {
+        let now = gateway.clock.now();
+        for feed in gateway.federation.feeds().into_iter().filter(|feed| feed.claim_refresh(now)) {
+            let gateway = Arc::clone(gateway);
+            actix_web::rt::spawn(
+                async move { gateway.federation.refresh(&feed, &gateway.outbound, now).await },
+            );
+        }
+        tokio::time::sleep(TICK / 2).await;
+    }
+}
+
+async fn settle(gateway: &Gateway) {
+    let mut is_failing = false;
+    loop {
+        tokio::time::sleep(TICK * 2).await;
+        let outcome = gateway.store.settle().await;
+        if let (false, Err(refusal)) = (std::mem::replace(&mut is_failing, outcome.is_err()), outcome) {
+            tracing::error!("state.db takes no writes; they wait in its log: {refusal}");
+        }
+    }
+}
+
+async fn sweep(gateway: &Gateway) {
+    // Connecting claims the prefix in Redis, before a node with other keys can.
+    if gateway.config.store.is_some()
+        && let Err(refusal) = gateway.store.probe(gateway.clock.now()).await
+    {
+        tracing::error!("the store is not usable yet: {refusal}");
+    }
+    loop {
+        if let Err(refusal) = gateway.store.sweep(gateway.clock.now()).await {
+            tracing::error!("expired state was not removed: {refusal}");
+        }
+        gateway.accounts.directory().drop_expired_lists();
+        tokio::time::sleep(Duration::from_secs(30)).await;
+    }
+}
+
+async fn prefer_first_directory(gateway: &Gateway) {
+    loop {
+        tokio::time::sleep(TICK * 6).await;
+        gateway.accounts.directory().return_to_preferred().await;
+    }
+}
+
+/// mimalloc gives freed memory back only when a large block is freed later. Without this, a quiet
+/// gateway would keep what loading a feed took.
+async fn return_memory() {
+    loop {
+        tokio::time::sleep(TICK * 2).await;
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
+    }
+}
+
+async fn keep_journal(gateway: &Gateway) {
+    loop {
+        tokio::time::sleep(TICK * 2).await;
+        if let Err(refusal) = gateway.journal.flush(&gateway.store, gateway.clock.now()).await {
+            tracing::debug!("recent logins were not noted: {refusal}");
+        }
+    }
+}
+
+/// Once a day, on whichever node comes first.
+async fn expire_audit(gateway: &Gateway) {
+    let Some(retention) = gateway.config.audit.retention else { return };
+    loop {
+        let now = gateway.clock.now();
+        let day = now.date_naive().to_string();
+        let claim = gateway.store.slot(&["audit-expiry", &day, &retention.0.to_string()], now);
+        if claim.add(&(), now + chrono::TimeDelta::days(1)).await.unwrap_or(false)
+            && let Err(refusal) =
+                Admin::operator(&gateway.accounts, &gateway.config, now).expire_audit().await
+        {
+            tracing::error!("old audit events were not removed; the next try is tomorrow: {refusal}");
+        }
+        tokio::time::sleep(Duration::from_secs(60)).await;
+    }
+}
+
+async fn send_mail(gateway: &Gateway) {
+    loop {
+        tokio::time::sleep(TICK * 2).await;
+        // An outage of the directory is reported by every login; here it only delays.
+        if let Err(refusal) =
+            crate::platform::mail::send_due(&gateway.accounts.postbox(), &gateway.config, gateway.clock.now())
+                .await
+        {
+            tracing::debug!("mail was not sent: {refusal}");
+        }
+    }
+}
+
+async fn sync_sources(gateway: &Gateway) {
+    let each = gateway.config.sources.iter().map(async |(name, settings)| {
+        loop {
+            let now = gateway.clock.now();
+            let next = now + settings.refresh.map_or(chrono::TimeDelta::minutes(15), |span| span.0);
+            // Whichever node takes the turn does the work.
+            if gateway.store.slot(&["sync-turn", name], now).add(&(), next).await.unwrap_or(false) {
+                match Admin::operator(&gateway.accounts, &gateway.config, now).sync(name).await {
+                    Ok(report) => tracing::info!(source = name, ?report, "synced"),
+                    Err(refusal) => {
+                        tracing::error!(source = name, "not synced, and no one was removed: {refusal}")
+                    }
+                }
+            }
+            tokio::time::sleep(TICK * 2).await;
+        }
+    });
+    futures_util::future::join_all(each).await;
+}
+
+/// Takes up what commands and other nodes have changed: authorities, clients and providers.
+async fn follow_registry(gateway: &Gateway) {
+    let (Some(settings), mut file) = (&gateway.config.registry, Followed::default()) else { return };
+    loop {
+        let keeper = Keeper { config: &gateway.config, settings, now: gateway.clock.now() };
+        if let stamp @ Some(_) = files::stamp(&keeper.path()) {
+            file.reload("authorities", stamp, || {
+                keeper
+                    .open()
+                    .map(|pki| gateway.pki.store(Some(Arc::new(pki))))
+                    .map_err(|refusal| refusal.to_string())
+            });
+        }
+        let refreshed =
+            async { Registry::new(gateway, Caller::default(), keeper.now)?.refresh_partners().await };
+        if let Err(refusal) = refreshed.await {
+            tracing::debug!("the registry's partners were not refreshed: {refusal}");
+        }
+        tokio::time::sleep(TICK * 2).await;
+    }
+}
+
+/// `paths` are the certificate and its key. While only one of the two is new, the old pair stays.
+pub async fn watch_certificate(identity: Arc<tls::Identity>, [certificate, key]: [std::path::PathBuf; 2]) {
+    let stamps = || [files::stamp(&certificate), files::stamp(&key)];
+    let mut known = stamps();
+    loop {
+        tokio::time::sleep(TICK * 2).await;
+        let current = stamps();
+        if std::mem::replace(&mut known, current) != current {
+            match tls::identity(&certificate, &key) {
+                Ok(renewed) => {
+                    identity.0.store(Arc::new(renewed));
+                    tracing::info!("TLS certificate reloaded");
+                }
+                Err(problem) => {
+                    tracing::error!("TLS certificate not reloaded, the running one stays: {problem}")
+                }
+            }
+        }
+    }
+}
+
+const TICK: Duration = Duration::from_millis(500);

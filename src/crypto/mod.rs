@@ -1,0 +1,7 @@
+//! Keys, signing, and the only doors for signed input.
+//!
+//! Uses `base`.
+
+pub mod keys;
+pub mod tls;
+pub mod xml;

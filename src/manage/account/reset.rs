@@ -1,0 +1,181 @@
+//! `/account/reset`: a new password by mail. No answer tells whether an account exists.
+
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
+use chrono::TimeDelta;
+use serde::{Deserialize, Serialize};
+
+use super::credentials::{new_password, with_new_password};
+use crate::accounts::management::Caller;
+use crate::accounts::{Account, Person, is_own};
+use crate::base::clock::Time;
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::{random_id, same, to_base64url};
+use crate::base::text::is_mail_address;
+use crate::broker::gateway::{Gateway, Network};
+use crate::platform::mail::Mail;
+use crate::storage::directory::Filter;
+use crate::storage::state::Counter;
+use crate::trust::{LOCAL, OWN_PAGES};
+use crate::web::{self, Block, Cell, Form, Frame, Params, Sheet, Surround, Visit, Words, with_query};
+
+/// Travels sealed in the link. A new password or a lock changes the person's stamp, which voids it.
+#[derive(Deserialize, Serialize)]
+struct Ticket {
+    id: String,
+    person: Person,
+    address: String,
+    expires: Time,
+}
+
+pub async fn page(visit: &Visit) -> Result<HttpResponse> {
+    if !visit.gateway.config.offers_password_reset() || visit.meet(OWN_PAGES, LOCAL).await.is_err() {
+        return Err(Refusal::not_found("password reset on this network"));
+    }
+    let (params, mut sheet) = (visit.params()?, Sheet::new(visit.words(), "reset_title"));
+    // There is no session yet, so the form's token is a cookie's twin.
+    let token = visit.cookie(FORM).map_or_else(random_id, Into::into);
+    if visit.is_post() && !same(&token, params.get("token").unwrap_or_default()) {
+        return Err(Refusal::new(Kind::Forbidden, "csrf", "the form did not come from our page"));
+    }
+    visit.set_cookie(FORM, &token, None);
+    let fault = match (params.get("ticket"), visit.is_post()) {
+        (Some(sealed), _) => choose_password(visit, &params, sealed, &mut sheet).await?,
+        (None, true) => request(visit, params.get("name_or_email").unwrap_or_default(), &mut sheet)
+            .await
+            .map(|()| None)?,
+        (None, false) => {
+            sheet.text("reset_ask").form(Form::post("send_link").blank("name_or_email").required());
+            None
+        }
+    };
+    if let Some((name, address)) = visit.way_back().filter(|_| params.get("ticket").is_none()) {
+        sheet.add(Block::Links(vec![Cell::link(sheet.words.with("back_to", name), address)]));
+    }
+    let status = fault.as_ref().map_or(StatusCode::OK, |refusal| web::status_of(refusal.kind));
+    let surround = Surround {
+        token,
+        fault: fault.map(|refusal| web::form_fault(visit, &refusal)),
+        ..Surround::default()
+    };
+    let frame = Frame::new(visit);
+    sheet.render(
+        status,
+        if visit.is_post() {
+            frame
+        } else {
+            frame.translatable("/account/reset", &[("ticket", params.get("ticket"))])
+        },
+        &surround,
+    )
+}
+
+async fn request(visit: &Visit, name: &str, sheet: &mut Sheet) -> Result<()> {
+    if !is_within(&visit.gateway, &["address", &visit.client_block()], MAX_PER_ADDRESS, visit.now).await? {
+        return Err(Refusal::new(Kind::Throttled, "throttle", "too many password resets from one address"));
+    }
+    let (gateway, network, name) =
+        (Arc::clone(&visit.gateway), Arc::clone(&visit.network), name.trim().to_owned());
+    let (words, now) = (visit.words(), visit.now);
+    // After the answer, whose time would otherwise tell.
+    actix_web::rt::spawn(async move {
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        let _ =
+            send(&gateway, &network, &name, words, now).await.map_err(|refusal| refusal.log(&network.name));
+    });
+    sheet.text("reset_sent");
+    Ok(())
+}
+
+async fn send(gateway: &Gateway, network: &Network, name: &str, words: Words, now: Time) -> Result<()> {
+    let accounts = &gateway.accounts;
+    let mut entries = Vec::from_iter(accounts.find(name).await?);
+    if is_mail_address(name) {
+        let named = entries.first().map(|entry| entry.dn.key());
+        entries.extend(
+            accounts
+                .people(Filter::equals("mail", name), MAX_SEARCHED)
+                .await?
+                .into_iter()
+                .filter(|entry| Some(entry.dn.key()) != named),
+        );
+    }
+    for entry in entries.iter().filter(|entry| is_own(entry)).take(MAX_SHARING) {
+        let (Ok(Account { person, .. }), Some(address)) = (accounts.local(entry).await, entry.first("mail"))
+        else {
+            continue;
+        };
+        if !is_within(gateway, &["account", &person.id], MAX_PER_ACCOUNT, now).await? {
+            continue;
+        }
+        let ticket = Ticket { id: random_id(), person, address: address.into(), expires: now + HOUR };
+        let sealed = to_base64url(gateway.master.seal(&[TICKET, &network.name], &ticket)?);
+        let link = with_query(&network.url("/account/reset"), &[("ticket", Some(&sealed))]);
+        let body = format!(
+            "{}\n\n{link}\n\n{}\n",
+            words.with("reset_mail", &ticket.person.login),
+            words.get("reset_mail_end")
+        );
+        accounts
+            .postbox()
+            .post(
+                &ticket.id,
+                &Mail { to: address.into(), subject: words.get("reset_title").into(), body },
+                now,
+            )
+            .await?;
+    }
+    Ok(())
+}
+
+/// Gives what was wrong with the form, if anything. A second factor stays in place.
+async fn choose_password(
+    visit: &Visit,
+    params: &Params,
+    sealed: &str,
+    sheet: &mut Sheet,
+) -> Result<Option<Refusal>> {
+    let gateway = &visit.gateway;
+    let void = || Refusal::new(Kind::Expired, "reset-link", "the link is used, expired or not ours");
+    let ticket = visit
+        .unseal::<Ticket>(&[TICKET], sealed)
+        .filter(|ticket| visit.now < ticket.expires)
+        .ok_or_else(void)?;
+    let account = gateway
+        .accounts
+        .current(&ticket.person)
+        .await
+        .map_err(|cause| if cause.kind == Kind::Unavailable { cause } else { void() })?;
+    if account.entry.first("mail") != Some(&ticket.address) {
+        return Err(void());
+    }
+    match visit.is_post().then(|| new_password(params)).transpose() {
+        Ok(Some(password)) => {
+            visit.use_once(&[TICKET, &ticket.id], ticket.expires).await?;
+            visit.admin(Caller::person(&account)).change_own_password(&account, password).await?;
+            sheet.text("password_changed").link("sign_in", visit.network.url("/account"));
+            Ok(None)
+        }
+        unfinished => {
+            let form = with_new_password(Form::post("change_password").hidden("ticket", sealed));
+            sheet.facts([("username", account.person.login.into())]).text("password_note").form(form);
+            Ok(unfinished.err())
+        }
+    }
+}
+
+async fn is_within(gateway: &Gateway, whose: &[&str], limit: i64, now: Time) -> Result<bool> {
+    Ok(gateway.store.slot::<Counter>(&[&["resets"], whose].concat(), now).count(1, now + HOUR).await?
+        <= limit)
+}
+
+const FORM: &str = "form";
+const TICKET: &str = "password-reset";
+const HOUR: TimeDelta = TimeDelta::hours(1);
+const MAX_PER_ADDRESS: i64 = 100;
+const MAX_PER_ACCOUNT: i64 = 3;
+/// Accounts with one e-mail address.
+const MAX_SHARING: usize = 10;
+const MAX_SEARCHED: usize = 1000;

@@ -1,0 +1,105 @@
+//! "Needs attention": what `fedgate check` would say, and how the running feeds fare.
+
+use std::sync::Arc;
+
+use chrono::TimeDelta;
+
+use crate::app::diagnostics::{self, UNUSED};
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::base::memo::Memo;
+use crate::broker::gateway::Gateway;
+use crate::config::Findings;
+use crate::trust::{Catalogue, Stamps};
+use crate::web::forms::Desk;
+
+pub struct Attention {
+    pub count: usize,
+    /// The gravest, in order.
+    pub shown: Vec<Finding>,
+    made: Time,
+    files_revision: u64,
+    /// Present if the files were read for this report or an earlier one.
+    reading: Option<Arc<Reading>>,
+}
+
+pub struct Finding {
+    pub is_fault: bool,
+    pub text: String,
+}
+
+/// The files as they are on disk, which after a broken edit are not those that run.
+struct Reading {
+    stamps: Stamps,
+    made: Time,
+    findings: Findings,
+}
+
+impl Attention {
+    pub async fn current(desk: &Desk<'_>) -> Result<Arc<Self>> {
+        let now = desk.visit.now;
+        let files_revision = desk.visit.trust().revision.files;
+        let gateway = Arc::clone(&desk.visit.gateway);
+        let guard = desk.visit.network.cache::<Memo<Self>>("attention").lock().await;
+        let last = guard.value().filter(|_| !is_small(&gateway.federation.catalogue()));
+        let is_fresh = |last: &Arc<Self>| last.files_revision == files_revision && now < last.made + LIFETIME;
+        if let Some(last) = last.clone().filter(is_fresh) {
+            return Ok(last);
+        }
+        let earlier = last.and_then(|last| last.reading.clone());
+        guard.replace(move || Self::new(&gateway, earlier, files_revision, now)).await
+    }
+
+    fn new(gateway: &Gateway, earlier: Option<Arc<Reading>>, files_revision: u64, now: Time) -> Self {
+        let mut findings = Findings::default();
+        diagnostics::examine(&gateway.config, &gateway.federation, now, &mut findings);
+        let running = gateway.federation.catalogue();
+        let reading = Reading::unless_running(gateway, &running, earlier, now);
+        match &reading {
+            Some(reading) => {
+                findings.faults.extend_from_slice(&reading.findings.faults);
+                findings.warnings.extend_from_slice(&reading.findings.warnings);
+            }
+            None => running.warn_again(now, &mut findings),
+        }
+        findings.warnings.sort_by_key(|text| text.contains(UNUSED));
+        let count = findings.faults.len() + findings.warnings.len();
+        let faults = findings.faults.into_iter().map(|text| Finding { is_fault: true, text });
+        let warnings = findings.warnings.into_iter().map(|text| Finding { is_fault: false, text });
+        let shown = faults.chain(warnings).take(MAX_SHOWN).collect();
+        Self { count, shown, made: now, files_revision, reading }
+    }
+}
+
+impl Reading {
+    /// `None` if the files are many and are those that run.
+    fn unless_running(
+        gateway: &Gateway,
+        running: &Catalogue,
+        earlier: Option<Arc<Self>>,
+        now: Time,
+    ) -> Option<Arc<Self>> {
+        let stamps = running.current_stamps(&gateway.config);
+        if stamps == running.stamps && !is_small(running) {
+            return None;
+        }
+        let is_fresh =
+            |earlier: &Arc<Self>| earlier.stamps == stamps && now < earlier.made + READING_LIFETIME;
+        if let Some(earlier) = earlier.filter(is_fresh) {
+            return Some(earlier);
+        }
+        let mut findings = Findings::default();
+        Catalogue::load(&gateway.config, None, now, &mut findings);
+        Some(Arc::new(Self { stamps, made: now, findings }))
+    }
+}
+
+/// Few files are read for every page, which also shows a secret's file that has gone since the last reload.
+fn is_small(catalogue: &Catalogue) -> bool {
+    catalogue.circles.len() + catalogue.members.providers.len() + catalogue.members.services.len() <= SMALL
+}
+
+const SMALL: usize = 100;
+const MAX_SHOWN: usize = 100;
+const LIFETIME: TimeDelta = TimeDelta::seconds(5);
+const READING_LIFETIME: TimeDelta = TimeDelta::minutes(10);

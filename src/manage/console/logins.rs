@@ -1,0 +1,164 @@
+//! Recent logins: a chart, the latest refusals, and the story behind one reference.
+
+use askama::Template;
+
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::platform::login_history::{self, HOURS, OUTCOMES, Refused};
+use crate::trust::{ProviderRole, Role, ServiceRole};
+use crate::web::forms::Desk;
+use crate::web::{Block, Cell, Form, Sheet, Words};
+
+#[derive(Template)]
+#[template(path = "drawings/chart.html")]
+struct Chart {
+    words: Words,
+    hours: Vec<(Time, [i64; 4])>,
+    /// The count at the top of the scale.
+    top: i64,
+}
+
+pub async fn show(desk: &Desk<'_>) -> Result<Sheet> {
+    let (gateway, now, mut sheet) = (&desk.visit.gateway, desk.visit.now, desk.sheet("logins"));
+    gateway.journal.flush(&gateway.store, now).await?;
+    sheet.form(Form::get("look_up").text("error_reference", desk.query.get("error_reference")).required());
+    if let Some(reference) = desk.query.get("error_reference") {
+        match login_history::find(&gateway.store, &reference.trim().to_lowercase(), now).await? {
+            Some(refused) => tell(desk, &mut sheet, refused),
+            None => drop(sheet.add(Block::Warning(desk.words.with("reference_unknown", HOURS)))),
+        }
+        return Ok(sheet);
+    }
+    let hours = login_history::by_hour(&gateway.store, now).await?;
+    let most = hours.iter().map(|(_, counts)| counts.iter().sum::<i64>()).fold(4, i64::max);
+    let step = 10_i64.pow(most.ilog10());
+    let chart = Chart { words: desk.words, hours, top: (most + 2 * step - 1) / (2 * step) * 2 * step };
+    sheet.add(Block::Heading(desk.words.with("last_hours", HOURS))).drawing(&chart)?.heading("refusals");
+    let latest = login_history::latest(&gateway.store, LISTED, now).await?;
+    let login =
+        |refused: &Refused| refused.trail.as_ref().and_then(|trail| trail.login.clone()).unwrap_or_default();
+    let page = desk.paging().among(latest, |refused| {
+        format!("{} {} {}", refused.check, refused.partner.as_deref().unwrap_or_default(), login(refused))
+    });
+    desk.list(
+        &mut sheet,
+        "refusals",
+        ["time", "error_reference", "check", "partner", "username"],
+        page,
+        |refused| {
+            let (link, login) =
+                (desk.at("/console/logins", &[("error_reference", &refused.reference)]), login(&refused));
+            [
+                refused.at.into(),
+                Cell::link(refused.reference, link),
+                refused.check.into(),
+                refused.partner.into(),
+                login.into(),
+            ]
+        },
+    );
+    Ok(sheet)
+}
+
+fn tell(desk: &Desk<'_>, sheet: &mut Sheet, refused: Refused) {
+    let words = desk.words;
+    let mut steps = Vec::new();
+    let mut passed =
+        |at: Time, text: String| steps.push([at.into(), text.into(), Cell::badge(words.get("passed"), true)]);
+    if let Some(trail) = &refused.trail {
+        passed(
+            trail.requested,
+            words.with("step_requested", name::<ServiceRole>(desk, &refused.network, &trail.service)),
+        );
+        trail.provider.iter().for_each(|(id, at)| {
+            passed(*at, words.with("step_sent", name::<ProviderRole>(desk, &refused.network, id)))
+        });
+        trail.is_vouched_for.then(|| passed(refused.at, words.get("step_vouched").into()));
+        trail.login.iter().for_each(|login| passed(refused.at, words.with("step_account", login)));
+    }
+    steps.push([
+        refused.at.into(),
+        words.with("step_check", &refused.check).into(),
+        Cell::badge(words.get("failed"), false),
+    ]);
+    sheet.heading("steps").table("steps", ["time", "step", "outcome"], steps);
+    sheet.heading("cause").facts([
+        ("check", Cell::code(&refused.check)),
+        ("detail", refused.detail.into()),
+        ("partner", refused.partner.into()),
+        ("network", refused.network.into()),
+    ]);
+    let remedy = REMEDIES.iter().find(|(_, checks)| checks.split(' ').any(|check| check == refused.check));
+    sheet.heading("remedy").text(remedy.map_or("remedy_partner", |(remedy, _)| remedy));
+    if let Some((service, (provider, _))) =
+        refused.trail.and_then(|trail| Some((trail.service, trail.provider?)))
+    {
+        sheet.link("do_they_meet", desk.at("/console", &[("service", &service), ("provider", &provider)]));
+    }
+}
+
+fn name<R: Role>(desk: &Desk<'_>, network: &str, id: &str) -> String {
+    desk.visit
+        .gateway
+        .federation
+        .trust(network)
+        .find::<R>(id)
+        .map_or(id, |party| party.name(desk.words.language))
+        .into()
+}
+
+impl Chart {
+    /// Each outcome's part of one bar: its name, count, top and height.
+    fn bar(&self, counts: &[i64; 4]) -> Vec<(&'static str, i64, i64, i64)> {
+        let mut y = 190;
+        let parts = OUTCOMES.into_iter().zip(*counts).filter(|(_, count)| *count > 0);
+        parts
+            .map(|(outcome, count)| {
+                let height = (count * 170 / self.top).max(2);
+                y -= height;
+                (outcome, count, y, height)
+            })
+            .collect()
+    }
+
+    /// The heights of the lines across, each with its count.
+    fn scale(&self) -> [(i64, i64); 3] {
+        [(20, self.top), (105, self.top / 2), (190, 0)]
+    }
+
+    fn totals(&self) -> impl Iterator<Item = (&'static str, i64)> {
+        OUTCOMES.into_iter().enumerate().map(|(position, outcome)| {
+            (outcome, self.hours.iter().filter_map(|(_, counts)| counts.get(position)).sum())
+        })
+    }
+}
+
+const LISTED: usize = 200;
+
+/// For any other check, the partner's message was faulty in the way that the detail names.
+const REMEDIES: [(&str, &str); 24] = [
+    ("remedy_circle", "circle provider"),
+    ("remedy_unknown", "unknown-partner"),
+    ("remedy_expired_metadata", "metadata-expired feed"),
+    ("remedy_key", "signature second-verifier jwt id-token encryption-key"),
+    ("remedy_signing", "unsigned unencrypted sha1 signature-algorithm encryption-algorithm"),
+    ("remedy_our_metadata", "audience destination recipient decryption"),
+    ("remedy_address", "acs redirect-uri return-address issuer"),
+    ("remedy_clock", "expired not-yet-valid issue-instant"),
+    ("remedy_again", "login-state replay request-answered in-response-to nonce logout-state csrf reset-link"),
+    ("remedy_browser", "browser"),
+    ("remedy_identifier", "identifier subject attributes group-overage"),
+    ("remedy_password", "password password-length password-repeat"),
+    ("remedy_factor", "second-factor"),
+    ("remedy_limit", "throttle rate unfinished-logins size"),
+    ("remedy_account", "account mrn"),
+    ("remedy_clash", "email-clash"),
+    ("remedy_admission", "admission"),
+    ("remedy_context", "authentication-context reauthentication"),
+    ("remedy_status", "status tenant required-claim"),
+    ("remedy_unasked", "unsolicited idp-initiated"),
+    ("remedy_upstream", "upstream outbound source"),
+    ("remedy_outage", "store directory keys pki"),
+    ("remedy_certificate", "certificate certificate-revoked"),
+    ("remedy_role", "role"),
+];

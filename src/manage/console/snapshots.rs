@@ -1,0 +1,122 @@
+//! Every network's trust at one moment, and what pages work out from it once.
+
+use std::sync::Arc;
+
+use crate::base::error::Result;
+use crate::base::memo::Memo;
+use crate::trust::{Catalogue, Party, ProviderRole, Role, ServiceRole, Trust};
+use crate::web::forms::Desk;
+
+#[derive(Clone)]
+pub struct Snapshots {
+    pub trusts: Vec<Arc<Trust>>,
+    pub catalogue: Arc<Catalogue>,
+}
+
+/// A value with the snapshots and the question that it answers.
+pub struct Derived<Q, T> {
+    revisions: Vec<u64>,
+    question: Q,
+    pub value: T,
+}
+
+/// Partners in the order of the list. It holds IDs only, which keep no replaced feed in memory.
+pub type Roster = Vec<Listed>;
+
+#[derive(Eq, Ord, PartialEq, PartialOrd)]
+pub struct Listed {
+    /// First, so that the operator's own partners sort first.
+    is_from_feed: bool,
+    pub side: Side,
+    pub id: String,
+    pub is_in_no_circle: bool,
+}
+
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+pub enum Side {
+    Provider,
+    Service,
+}
+
+impl Side {
+    pub fn of<R: Role>() -> Self {
+        R::select(Self::Provider, Self::Service)
+    }
+}
+
+impl Snapshots {
+    pub fn current(desk: &Desk<'_>) -> Self {
+        let gateway = &desk.visit.gateway;
+        let trusts = gateway.networks.iter().map(|network| gateway.federation.trust(&network.name)).collect();
+        Self { trusts, catalogue: gateway.federation.catalogue() }
+    }
+
+    /// Works `derive` out off the serving threads, unless the last call under this `name` was for the same.
+    pub async fn derive<Q, T>(
+        &self,
+        desk: &Desk<'_>,
+        name: &'static str,
+        question: Q,
+        derive: fn(&Self, &Q) -> T,
+    ) -> Result<Arc<Derived<Q, T>>>
+    where
+        Q: PartialEq + Send + Sync + 'static,
+        T: Send + Sync + 'static,
+    {
+        let revisions: Vec<_> = self.trusts.iter().map(|trust| trust.revision.snapshot).collect();
+        let guard = desk.visit.network.cache::<Memo<Derived<Q, T>>>(name).lock().await;
+        if let Some(kept) =
+            guard.value().filter(|kept| kept.revisions == revisions && kept.question == question)
+        {
+            return Ok(kept);
+        }
+        let snapshots = self.clone();
+        guard.replace(move || Derived { value: derive(&snapshots, &question), revisions, question }).await
+    }
+
+    /// The members of one circle, or all partners with those in no circle.
+    pub async fn roster(
+        &self,
+        desk: &Desk<'_>,
+        circle: Option<&str>,
+    ) -> Result<Arc<Derived<Option<String>, Roster>>> {
+        let name = if circle.is_some() { "a circle's roster" } else { "roster" };
+        let list = |snapshots: &Self, circle: &Option<String>| {
+            let mut roster = snapshots.listed::<ProviderRole>(circle.as_deref());
+            roster.extend(snapshots.listed::<ServiceRole>(circle.as_deref()));
+            roster.sort_unstable();
+            roster.dedup_by(|next, first| next.side == first.side && next.id == first.id);
+            roster
+        };
+        self.derive(desk, name, circle.map(String::from), list).await
+    }
+
+    /// The description in the first network that has one.
+    pub fn find<R: Role>(&self, id: &str) -> Option<&Arc<Party<R>>> {
+        self.trusts.iter().find_map(|trust| trust.find(id))
+    }
+
+    fn listed<R: Role>(&self, circle: Option<&str>) -> Roster {
+        let entry = |id: &str, is_local: bool, is_in_no_circle| Listed {
+            is_from_feed: !is_local,
+            side: Side::of::<R>(),
+            id: id.into(),
+            is_in_no_circle,
+        };
+        let mut roster = Vec::new();
+        for trust in &self.trusts {
+            let members: Vec<Arc<Party<R>>> = match circle {
+                Some(name) => {
+                    trust.circle(name).map(|circle| trust.members_of(circle, true)).unwrap_or_default()
+                }
+                None => trust.members().cloned().collect(),
+            };
+            roster.extend(members.iter().map(|party| entry(&party.id, trust.is_local(&party.id), false)));
+        }
+        if circle.is_none() {
+            // Where one of these is in a circle, its entry above sorts first and stays.
+            roster.extend(R::among(&self.catalogue.members).keys().map(|id| entry(id, true, true)));
+        }
+        roster
+    }
+}

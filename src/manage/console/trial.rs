@@ -1,0 +1,58 @@
+//! "Test this provider": a real login that shows what came and how it was mapped, and grants nothing.
+
+use crate::base::error::{Refusal, Result};
+use crate::broker::{Step, Trial};
+use crate::identity::Attributes;
+use crate::web::forms::{Desk, Next};
+use crate::web::{Block, Cell, Visit};
+
+pub async fn begin(desk: &Desk<'_>) -> Result<Next> {
+    Trial::begin(desk.visit, desk.query.require("id")?).await.map(Next::Step)
+}
+
+/// Answers the provider's own request, so the browser must still be an administrator's.
+pub async fn show(visit: &Visit, trial: &Trial) -> Result<Step> {
+    let desk = super::open(visit, "/console/partner").await?.filter(|desk| desk.admin().manages(None));
+    let desk = desk.ok_or_else(|| Refusal::forbidden("a test is shown to the domain's administrators"))?;
+    let (words, trust, provider) = (desk.words, visit.trust(), &trial.provider);
+    let mut sheet = crate::web::Sheet::named(words, words.with("test_of", provider.name(words.language)));
+    sheet.text("test_granted_nothing");
+    let (outcome, subject) = match &trial.mapped {
+        Ok(mapped) => (Cell::badge(words.get("passed"), true), Cell::code(&mapped.subject)),
+        Err(refusal) => {
+            sheet.add(Block::Warning(refusal.to_string()));
+            (Cell::badge(words.get("failed"), false), Cell::default())
+        }
+    };
+    let context = Cell::code(trial.authentication.context.clone().unwrap_or_default());
+    sheet.facts([
+        ("outcome", outcome),
+        ("identifier", subject),
+        ("context", context),
+        ("signed_in", trial.authentication.at.into()),
+    ]);
+
+    let renames = &trust.provider_settings(&provider.id).attribute_names;
+    let rows = trial.sent.iter().map(|(name, values)| {
+        let ours = trust.attributes().translate(&Attributes::from([(name.clone(), values.clone())]), renames);
+        let is_withheld =
+            trial.mapped.as_ref().is_ok_and(|mapped| ours.keys().any(|ours| mapped.withheld.contains(ours)));
+        let fate = match (ours.is_empty(), is_withheld) {
+            (true, _) => words.get("test_unknown").into(),
+            (false, true) => Cell::badge(words.get("test_withheld"), false),
+            (false, false) => Cell::badge(words.get("test_mapped"), true),
+        };
+        [Cell::code(name), Cell::list(values), Cell::list(ours.keys()), fate]
+    });
+    sheet.heading("test_sent").table("test_sent", ["sent_as", "values", "attribute", "outcome"], rows);
+    let kept = trial
+        .mapped
+        .iter()
+        .flat_map(|mapped| &mapped.attributes)
+        .map(|(name, values)| [Cell::code(name), Cell::list(values)]);
+    sheet
+        .heading("test_kept")
+        .table("test_kept", ["attribute", "values"], kept)
+        .link("back", super::partners::address(&desk, &provider.id));
+    desk.answer(&sheet, None)
+}

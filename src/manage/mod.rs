@@ -1,0 +1,7 @@
+//! Pages and APIs for administrators, and for a person's own account.
+//!
+//! Uses `protocols` and what is above it.
+
+pub mod account;
+pub mod console;
+pub mod rest;

@@ -1,0 +1,95 @@
+//! `/api/v1`: accounts, groups and quotas over REST. The rules are in `admin`.
+
+pub mod operation;
+mod v1;
+
+use actix_web::HttpResponse;
+use actix_web::http::{StatusCode, header};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::accounts::management::{Caller, Reach};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::protocols::oidc::resource::bearer;
+use crate::web::{self, Visit};
+
+/// RFC 9457.
+#[derive(JsonSchema, Serialize)]
+struct Problem {
+    title: &'static str,
+    status: u16,
+    detail: String,
+    /// Finds the line in the gateway's log.
+    reference: String,
+}
+
+pub async fn route(visit: &Visit, method: &str, segments: &[&str]) -> HttpResponse {
+    let outcome = async {
+        let operations = v1::operations();
+        let operation = operation::find(&operations, method, segments)?;
+        let caller = if operation.is_open() { Caller::default() } else { caller(visit).await? };
+        operation.run(visit, caller, segments).await
+    };
+    outcome.await.unwrap_or_else(|refusal| problem(visit, &refusal))
+}
+
+pub fn description(visit: &Visit) -> HttpResponse {
+    let document = operation::openapi::<_, Problem>(
+        "fedgate",
+        &[visit.network.url("/api/v1")],
+        &v1::operations(),
+        PROBLEM_TYPE,
+    );
+    web::document("application/json", document.to_string())
+}
+
+/// An ordinary login token opens nothing here: the operator lists these scopes for chosen clients.
+async fn caller(visit: &Visit) -> Result<Caller> {
+    let bearer = bearer(visit).await?;
+    let has = |scope: &str| bearer.scopes.iter().any(|granted| granted == scope);
+    if let Some(sign_in) = &bearer.sign_in {
+        if !has("api") {
+            return Err(Refusal::forbidden("a person's token needs the scope `api`").by(&bearer.client));
+        }
+        let caller = Caller::person(&visit.gateway.accounts.current(&sign_in.person).await?);
+        if caller.manages != Reach::Nothing {
+            sign_in.require_fit_to_administer(visit)?;
+        }
+        return Ok(caller);
+    }
+    let centre = visit.trust().service_settings(&bearer.client).centre.clone();
+    Ok(Caller {
+        name: format!("client:{}", bearer.client),
+        account: None,
+        manages: if has("api:admin") {
+            centre.clone().map_or(Reach::Domain, Reach::Centre)
+        } else {
+            Reach::Nothing
+        },
+        registers_for: centre.clone().filter(|_| has("api:register")),
+        reports_for: centre.filter(|_| has("api:quotas")),
+    })
+}
+
+/// What a caller may be told. An outage and a bad credential keep their causes for the log.
+pub fn public_detail(refusal: &Refusal) -> String {
+    match refusal.kind {
+        Kind::Unavailable => format!("the {} is unavailable", refusal.check),
+        Kind::Unauthenticated => "the token or certificate is missing, expired or revoked".into(),
+        _ => refusal.detail.clone(),
+    }
+}
+
+fn problem(visit: &Visit, refusal: &Refusal) -> HttpResponse {
+    let (status, detail) = (web::status_of(refusal.kind), public_detail(refusal));
+    let title = status.canonical_reason().unwrap_or_default();
+    let body = Problem { title, status: status.as_u16(), detail, reference: visit.log(refusal) };
+    let mut response = HttpResponse::build(status);
+    if status == StatusCode::UNAUTHORIZED {
+        response.insert_header((header::WWW_AUTHENTICATE, CHALLENGE));
+    }
+    response.content_type(PROBLEM_TYPE).body(serde_json::json!(body).to_string())
+}
+
+const PROBLEM_TYPE: &str = "application/problem+json";
+pub const CHALLENGE: &str = "Bearer realm=\"fedgate\"";

@@ -1,0 +1,261 @@
+//! One table row for each operation. The same rows route requests and generate the OpenAPI document,
+//! whose schemas come from the handlers' own types.
+
+use std::collections::HashMap;
+
+use actix_web::http::StatusCode;
+use actix_web::{HttpResponse, HttpResponseBuilder};
+use futures_util::future::LocalBoxFuture;
+use percent_encoding::percent_decode_str;
+use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value, json};
+
+use crate::base::error::{Kind, Refusal, Result};
+use crate::web::{Params, Visit};
+
+/// `C` is what the API knows of the caller.
+pub struct Call<'a, C> {
+    pub visit: &'a Visit,
+    pub context: C,
+    path: HashMap<&'a str, String>,
+}
+
+pub struct Operation<C> {
+    pub method: String,
+    pub path: String,
+    summary: &'static str,
+    status: StatusCode,
+    /// The media types of request and answer; empty for none.
+    media_types: [&'static str; 2],
+    schemas: fn(&mut SchemaGenerator) -> [Schema; 2],
+    handler: Handler<C>,
+    /// Starts a 201 with the Location of what was made.
+    locate: Option<fn(&Call<'_, C>, &Value) -> HttpResponseBuilder>,
+    omits_nulls: bool,
+}
+
+type Handler<C> = Box<dyn for<'a> Fn(&'a Call<'a, C>) -> LocalBoxFuture<'a, Result<Answer>>>;
+
+enum Answer {
+    Json(Value),
+    Whole(HttpResponse),
+}
+
+/// The input is the query of a GET, else the JSON body. `()` stands for no input or no output.
+pub fn operation<C, In, Out>(
+    route: &str,
+    summary: &'static str,
+    handler: impl AsyncFn(&Call<'_, C>, In) -> Result<Out> + Copy + 'static,
+) -> Operation<C>
+where
+    In: DeserializeOwned + JsonSchema,
+    Out: Serialize + JsonSchema,
+{
+    let json_if = |present: bool| if present { "application/json" } else { "" };
+    let (has_body, has_output) =
+        (In::schema_name() != "null" && !route.starts_with("GET"), Out::schema_name() != "null");
+    let handler: Handler<C> = Box::new(move |call| {
+        Box::pin(
+            async move { Ok(Answer::Json(json!(handler(call, read_input(call.visit, has_body)?).await?))) },
+        )
+    });
+    Operation {
+        status: if has_output { StatusCode::OK } else { StatusCode::NO_CONTENT },
+        schemas: |generator| [In::json_schema(generator), generator.subschema_for::<Out>()],
+        ..Operation::new(route, summary, [json_if(has_body), json_if(has_output)], handler)
+    }
+}
+
+/// An operation whose request or answer is not JSON.
+pub fn raw<C>(
+    route: &str,
+    summary: &'static str,
+    media_types: [&'static str; 2],
+    handler: impl AsyncFn(&Call<'_, C>) -> Result<HttpResponse> + Copy + 'static,
+) -> Operation<C> {
+    Operation::new(
+        route,
+        summary,
+        media_types,
+        Box::new(move |call| Box::pin(async move { handler(call).await.map(Answer::Whole) })),
+    )
+}
+
+/// The first operation that fits.
+pub fn find<'a, C>(
+    operations: &'a [Operation<C>],
+    method: &str,
+    segments: &[&str],
+) -> Result<&'a Operation<C>> {
+    let fits = |operation: &&Operation<C>| {
+        let pattern = operation.path.split('/').skip(1);
+        pattern.clone().count() == segments.len()
+            && pattern.zip(segments).all(|(wanted, given)| wanted.starts_with('{') || wanted == *given)
+    };
+    let mut fitting = operations.iter().filter(fits).peekable();
+    let kind = if fitting.peek().is_some() { Kind::NotAllowed } else { Kind::NotFound };
+    fitting
+        .find(|operation| operation.method == method)
+        .ok_or(Refusal { kind, ..Refusal::not_found("such operation") })
+}
+
+impl<C> Call<'_, C> {
+    /// The value of a `{name}` in the path.
+    pub fn part(&self, name: &str) -> &str {
+        self.path.get(name).map_or("", String::as_str)
+    }
+}
+
+impl<C> Operation<C> {
+    fn new(route: &str, summary: &'static str, media_types: [&'static str; 2], handler: Handler<C>) -> Self {
+        let (method, path) = route.split_once(' ').unwrap_or_default();
+        let schemas = |_: &mut SchemaGenerator| [Schema::default(), Schema::default()];
+        Self {
+            method: method.into(),
+            path: path.into(),
+            summary,
+            status: StatusCode::OK,
+            media_types,
+            schemas,
+            handler,
+            locate: None,
+            omits_nulls: false,
+        }
+    }
+
+    pub fn creating(self) -> Self {
+        Self { status: StatusCode::CREATED, ..self }
+    }
+
+    pub fn creating_at(self, locate: fn(&Call<'_, C>, &Value) -> HttpResponseBuilder) -> Self {
+        Self { locate: Some(locate), ..self.creating() }
+    }
+
+    /// MIR leaves nulls out, and answers 200 where there is nothing to say.
+    pub fn in_mir_style(self) -> Self {
+        Self {
+            omits_nulls: true,
+            status: if self.status == StatusCode::NO_CONTENT { StatusCode::OK } else { self.status },
+            ..self
+        }
+    }
+
+    pub async fn run(&self, visit: &Visit, context: C, segments: &[&str]) -> Result<HttpResponse> {
+        let parts = self.path.split('/').skip(1).zip(segments);
+        let parts = parts.filter_map(|(wanted, given)| {
+            Some((name_in(wanted)?, percent_decode_str(given).decode_utf8_lossy().into_owned()))
+        });
+        let call = Call { visit, context, path: parts.collect() };
+        Ok(match (self.handler)(&call).await? {
+            Answer::Whole(response) => response,
+            Answer::Json(Value::Null) => HttpResponse::new(self.status),
+            Answer::Json(mut value) => {
+                if self.omits_nulls {
+                    drop_nulls(&mut value);
+                }
+                let mut response = self
+                    .locate
+                    .map_or_else(|| HttpResponse::build(self.status), |locate| locate(&call, &value));
+                response.content_type("application/json").body(value.to_string())
+            }
+        })
+    }
+
+    /// Whether it needs no caller. A session token is its own credential.
+    pub fn is_open(&self) -> bool {
+        ["/org/apply", "/session"].contains(&&*self.path)
+    }
+
+    fn describe(&self, generator: &mut SchemaGenerator, error: &Value) -> Value {
+        let ([input, output], [sent, received]) =
+            ((self.schemas)(generator).map(Value::from), self.media_types);
+        let in_path = self.path.split('/').filter_map(name_in).map(
+            |name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }),
+        );
+        let in_query = input
+            .get("properties")
+            .and_then(Value::as_object)
+            .filter(|_| sent.is_empty())
+            .into_iter()
+            .flatten();
+        let parameters: Vec<_> = in_path
+            .chain(in_query.map(|(name, schema)| json!({ "name": name, "in": "query", "schema": schema })))
+            .collect();
+        let mut success = Map::from_iter([("description".into(), json!("Success"))]);
+        success.extend(
+            (!received.is_empty()).then(|| ("content".into(), json!({ received: { "schema": output } }))),
+        );
+        let responses = json!({ self.status.as_str(): success, "default": error });
+        let mut described = Map::from_iter([
+            ("summary".into(), json!(self.summary)),
+            ("parameters".into(), json!(parameters)),
+            ("responses".into(), responses),
+        ]);
+        described.extend((!sent.is_empty()).then(|| {
+            ("requestBody".into(), json!({ "required": true, "content": { sent: { "schema": input } } }))
+        }));
+        described.extend(self.is_open().then(|| ("security".into(), json!([]))));
+        described.into()
+    }
+}
+
+fn name_in(segment: &str) -> Option<&str> {
+    segment.strip_prefix('{')?.strip_suffix('}')
+}
+
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Object(members) => {
+            members.retain(|_, member| !member.is_null());
+            members.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
+    }
+}
+
+/// `Error` is the body of every refusal, sent as `error_type`.
+pub fn openapi<C, Error: JsonSchema>(
+    title: &str,
+    servers: &[String],
+    operations: &[Operation<C>],
+    error_type: &str,
+) -> Value {
+    let mut generator = SchemaSettings::draft2020_12()
+        .with(|settings| settings.definitions_path = "/components/schemas".into())
+        .into_generator();
+    let error = json!({ "description": "A refusal", "content": { error_type: { "schema": generator.subschema_for::<Error>() } } });
+    let mut paths: std::collections::BTreeMap<&str, Map<String, Value>> = Default::default();
+    for operation in operations {
+        paths
+            .entry(&operation.path)
+            .or_default()
+            .insert(operation.method.to_lowercase(), operation.describe(&mut generator, &error));
+    }
+    json!({
+        "openapi": "3.1.0",
+        "info": { "title": title, "version": env!("CARGO_PKG_VERSION") },
+        "servers": servers.iter().map(|url| json!({ "url": url })).collect::<Vec<_>>(),
+        "security": [{ "bearer": [] }],
+        "paths": paths,
+        "components": {
+            "schemas": generator.take_definitions(true),
+            "securitySchemes": { "bearer": { "type": "http", "scheme": "bearer" } },
+        },
+    })
+}
+
+fn read_input<In: DeserializeOwned + JsonSchema>(visit: &Visit, has_body: bool) -> Result<In> {
+    let faulty = |problem: &dyn std::fmt::Display| Refusal::invalid("input", problem);
+    if In::schema_name() == "null" {
+        return serde_json::from_value(Value::Null).map_err(|error| faulty(&error));
+    }
+    if !has_body {
+        Params::parse(visit.request.query_string().as_bytes())?;
+        return serde_urlencoded::from_str(visit.request.query_string()).map_err(|error| faulty(&error));
+    }
+    crate::base::text::from_json(visit.body.to_vec()).map_err(|problem| faulty(&problem))
+}

@@ -1,0 +1,262 @@
+//! The operations of `/api/v1`.
+
+use chrono::NaiveDate;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::operation::{Operation, operation};
+use crate::accounts::management::{Admin, Caller, Paging, Report};
+use crate::accounts::{Favourites, UserFields};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::broker::Reference;
+use crate::config::QuotaLimits;
+use crate::identity::Attributes;
+use crate::protocols::password;
+
+type Call<'a> = super::operation::Call<'a, Caller>;
+
+pub fn operations() -> Vec<Operation<Caller>> {
+    [users(), groups(), quotas()].into_iter().flatten().collect()
+}
+
+fn users() -> Vec<Operation<Caller>> {
+    vec![
+        operation(
+            "GET /session",
+            "Check a session token, sent as the bearer, and get its released attributes",
+            session,
+        ),
+        operation("GET /users", "List and search users", async |call: &Call<'_>, paging: Paging| {
+            paging.of(call.admin().users(&paging.search())?).await
+        }),
+        operation("POST /users", "Create a user", async |call: &Call<'_>, fields: UserFields| {
+            call.admin().create_user(&fields.username.clone().unwrap_or_default(), fields).await
+        })
+        .creating(),
+        operation("GET /me", "Get the caller's own account", async |call: &Call<'_>, ()| {
+            call.admin().user(call.own_name()?).await
+        }),
+        operation(
+            "PUT /me/password",
+            "Change the caller's password, which ends their sessions",
+            change_password,
+        ),
+        operation("GET /users/{user}", "Get a user", async |call: &Call<'_>, ()| {
+            call.admin().user(call.part("user")).await
+        }),
+        operation(
+            "PATCH /users/{user}",
+            "Change, lock or unlock a user",
+            async |call: &Call<'_>, fields: UserFields| {
+                call.admin().update_user(call.part("user"), fields).await
+            },
+        ),
+        operation("DELETE /users/{user}", "Remove a user", async |call: &Call<'_>, ()| {
+            call.admin().remove_user(call.part("user")).await
+        }),
+        operation(
+            "GET /users/{user}/favourites",
+            "Get dissemination favourites",
+            async |call: &Call<'_>, ()| call.admin().favourites(call.part("user")).await,
+        ),
+        operation(
+            "PUT /users/{user}/favourites",
+            "Replace dissemination favourites",
+            async |call: &Call<'_>, favourites: Favourites| {
+                call.admin().set_favourites(call.part("user"), favourites).await
+            },
+        ),
+        operation("GET /audit", "List changes, newest first", async |call: &Call<'_>, query: AuditQuery| {
+            let paging = Paging { q: query.q, offset: query.offset, limit: query.limit, everything: false };
+            paging.of(call.admin().audit(query.until, &paging.search())?).await
+        }),
+    ]
+}
+
+fn groups() -> Vec<Operation<Caller>> {
+    vec![
+        operation("GET /centres", "List Centres", async |call: &Call<'_>, paging: Paging| {
+            Ok(named(&paging, call.admin().centres().await?))
+        }),
+        operation(
+            "POST /centres",
+            "Create a Centre with its DEFAULT group",
+            async |call: &Call<'_>, centre: Named| {
+                call.admin().create_centre(&centre.name).await.map(|()| centre)
+            },
+        )
+        .creating(),
+        operation(
+            "DELETE /centres/{centre}",
+            "Delete a Centre and its groups",
+            async |call: &Call<'_>, ()| call.admin().delete_centre(call.part("centre")).await,
+        ),
+        operation(
+            "GET /centres/{centre}/groups",
+            "List the groups of a Centre or of GLOBAL",
+            async |call: &Call<'_>, paging: Paging| {
+                Ok(named(&paging, call.admin().groups(call.part("centre")).await?))
+            },
+        ),
+        operation(
+            "POST /centres/{centre}/groups",
+            "Create a group",
+            async |call: &Call<'_>, group: Named| {
+                call.admin().create_group(call.part("centre"), &group.name).await.map(|()| group)
+            },
+        )
+        .creating(),
+        operation(
+            "DELETE /centres/{centre}/groups/{group}",
+            "Delete a group",
+            async |call: &Call<'_>, ()| {
+                call.admin().delete_group(call.part("centre"), call.part("group")).await
+            },
+        ),
+        operation(
+            "GET /centres/{centre}/groups/{group}/members",
+            "List members",
+            async |call: &Call<'_>, paging: Paging| {
+                paging
+                    .of(call
+                        .admin()
+                        .members(call.part("centre"), call.part("group"), &paging.search())
+                        .await?)
+                    .await
+            },
+        ),
+        operation(
+            "PUT /centres/{centre}/groups/{group}/members/{user}",
+            "Add a member",
+            async |call: &Call<'_>, ()| {
+                call.admin()
+                    .set_member(call.part("centre"), call.part("group"), call.part("user"), true)
+                    .await
+            },
+        ),
+        operation(
+            "DELETE /centres/{centre}/groups/{group}/members/{user}",
+            "Remove a member",
+            async |call: &Call<'_>, ()| {
+                call.admin()
+                    .set_member(call.part("centre"), call.part("group"), call.part("user"), false)
+                    .await
+            },
+        ),
+    ]
+}
+
+fn quotas() -> Vec<Operation<Caller>> {
+    vec![
+        operation(
+            "GET /centres/{centre}/quotas",
+            "List quotas, the blacklisted first",
+            async |call: &Call<'_>, paging: Paging| {
+                paging.of(call.admin().quotas(call.part("centre"), &paging.search()).await?).await
+            },
+        ),
+        operation(
+            "GET /centres/{centre}/quotas/{user}",
+            "Get today's counts, and whether a user is blacklisted",
+            async |call: &Call<'_>, ()| call.admin().quota(call.part("centre"), call.part("user")).await,
+        ),
+        operation(
+            "POST /centres/{centre}/quotas/{user}/reports",
+            "Report a delivery",
+            async |call: &Call<'_>, report: Report| {
+                call.admin().report(call.part("centre"), call.part("user"), &report).await
+            },
+        ),
+        operation(
+            "PUT /centres/{centre}/quotas/{user}/limits",
+            "Set a user's thresholds",
+            async |call: &Call<'_>, limits: QuotaLimits| {
+                call.admin().set_limits(call.part("centre"), call.part("user"), Some(limits)).await
+            },
+        ),
+        operation(
+            "DELETE /centres/{centre}/quotas/{user}/limits",
+            "Return to the usual thresholds",
+            async |call: &Call<'_>, ()| {
+                call.admin().set_limits(call.part("centre"), call.part("user"), None).await
+            },
+        ),
+        operation(
+            "PUT /centres/{centre}/quotas/{user}/blacklisting",
+            "Blacklist a user",
+            async |call: &Call<'_>, ()| {
+                call.admin().set_blacklisted(call.part("centre"), call.part("user"), true).await
+            },
+        ),
+        operation(
+            "DELETE /centres/{centre}/quotas/{user}/blacklisting",
+            "Lift a blacklisting",
+            async |call: &Call<'_>, ()| {
+                call.admin().set_blacklisted(call.part("centre"), call.part("user"), false).await
+            },
+        ),
+    ]
+}
+
+#[derive(Deserialize, JsonSchema, Serialize)]
+#[serde(deny_unknown_fields)]
+struct Named {
+    name: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct AuditQuery {
+    /// The last of 31 days; today unless given.
+    until: Option<NaiveDate>,
+    /// Part of an actor, action or target.
+    q: Option<String>,
+    offset: Option<usize>,
+    limit: Option<usize>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct PasswordChange {
+    current_password: String,
+    password: String,
+}
+
+#[derive(JsonSchema, Serialize)]
+struct SessionInfo {
+    /// The service that the token was made out to.
+    service: String,
+    attributes: Attributes,
+}
+
+async fn session(call: &Call<'_>, (): ()) -> Result<SessionInfo> {
+    let reference = Reference::from_token(call.visit, call.visit.bearer_token().unwrap_or_default())?;
+    let (_, mut attributes) = reference.resolve(call.visit).await?;
+    attributes.remove("session_token");
+    Ok(SessionInfo { service: reference.service, attributes })
+}
+
+async fn change_password(call: &Call<'_>, change: PasswordChange) -> Result<()> {
+    let checked = password::authenticate(call.visit, call.own_name()?, &change.current_password).await;
+    let account = checked.map_err(|cause| {
+        if cause.kind == Kind::Invalid { Refusal { kind: Kind::Forbidden, ..cause } } else { cause }
+    })?;
+    call.admin().change_own_password(&account, &change.password).await
+}
+
+fn named(paging: &Paging, names: Vec<String>) -> crate::accounts::management::Page<Named> {
+    paging.among(names.into_iter().map(|name| Named { name }), |named| named.name.clone())
+}
+
+impl Call<'_> {
+    fn admin(&self) -> Admin<'_> {
+        self.visit.admin(self.context.clone())
+    }
+
+    fn own_name(&self) -> Result<&str> {
+        self.context
+            .name
+            .strip_prefix("user:")
+            .ok_or_else(|| Refusal::forbidden("this is for a person's token").by(&self.context.name))
+    }
+}

@@ -1,0 +1,198 @@
+//! Calls to partners: limited in time and size, kept to one host, and kept out of private ranges
+//! where the address came from a feed.
+
+use std::collections::HashMap;
+use std::error::Error;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::Duration;
+
+use chrono::TimeDelta;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::header::HeaderMap;
+use reqwest::{Client, Method, RequestBuilder, StatusCode, redirect};
+use url::Host;
+
+use crate::base::clock::Time;
+use crate::base::error::{Refusal, Result};
+use crate::config::{Config, web_address};
+
+/// The most that an answer may hold, metadata aside.
+pub const MAX_ANSWER: usize = 1 << 20;
+
+pub struct Outbound {
+    timeout: Duration,
+    authorities: Option<PathBuf>,
+    /// Made on first use, since reading the system's authorities is slow. One for each [`Reach`].
+    clients: [OnceLock<Result<Client, String>>; 2],
+    probes: Mutex<HashMap<String, (Time, bool)>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Reach {
+    /// For an address that the operator wrote or reviewed.
+    #[default]
+    Anywhere,
+    PublicOnly,
+}
+
+pub struct Answer {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Outbound {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            timeout: config.outbound.timeout.0.to_std().unwrap_or_default(),
+            authorities: config.outbound.ca.as_ref().map(|path| config.home.join(path)),
+            clients: Default::default(),
+            probes: Mutex::default(),
+        }
+    }
+
+    pub fn request(&self, method: Method, address: &str, reach: Reach) -> Result<RequestBuilder> {
+        let url =
+            web_address(address).ok_or_else(|| fault(format_args!("{address:?} is not a web address")))?;
+        let (client, literal) = match (reach, &self.clients, url.host()) {
+            (Reach::Anywhere, [client, _], _) => (client, None),
+            // An address written as a number never reaches the resolver.
+            (Reach::PublicOnly, [_, client], Some(Host::Ipv4(ip))) => (client, Some(ip.into())),
+            (Reach::PublicOnly, [_, client], Some(Host::Ipv6(ip))) => (client, Some(ip.into())),
+            (Reach::PublicOnly, [_, client], _) => (client, None),
+        };
+        if literal.is_some_and(|ip| !is_public(ip)) {
+            return Err(fault(format_args!("{address}: {NOT_PUBLIC}")));
+        }
+        let client = client.get_or_init(|| self.client(reach)).as_ref().map_err(fault)?;
+        Ok(client.request(method, url).timeout(self.timeout))
+    }
+
+    /// Whether the server at this address answers. The result is kept for a few seconds.
+    pub async fn is_up(&self, address: &str, reach: Reach, now: Time) -> bool {
+        let probes = || self.probes.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(&(_, up)) = probes().get(address).filter(|(until, _)| now < *until) {
+            return up;
+        }
+        let Ok(request) = self.request(Method::HEAD, address, reach) else { return false };
+        let answer = request.timeout(self.timeout.min(PROBE_TIMEOUT)).send().await;
+        // Any server may dislike a bare request, or HEAD as such (501).
+        let up = answer.is_ok_and(|answer| !matches!(answer.status().as_u16(), 500 | 502..));
+        probes().insert(address.to_owned(), (now + TimeDelta::seconds(if up { 2 } else { 10 }), up));
+        up
+    }
+
+    fn client(&self, reach: Reach) -> Result<Client, String> {
+        let same_origin = redirect::Policy::custom(|attempt| {
+            let stays = attempt.previous().iter().all(|earlier| earlier.origin() == attempt.url().origin());
+            if stays && attempt.previous().len() <= 3 { attempt.follow() } else { attempt.stop() }
+        });
+        let builder = Client::builder()
+            .tls_backend_preconfigured(crate::crypto::tls::client(self.authorities.as_deref())?)
+            .user_agent(concat!("fedgate/", env!("CARGO_PKG_VERSION")))
+            .redirect(same_origin)
+            .connect_timeout(self.timeout)
+            .read_timeout(self.timeout.max(Duration::from_secs(30)));
+        let builder = match reach {
+            Reach::Anywhere => builder,
+            // A proxy would resolve the name itself, unchecked.
+            Reach::PublicOnly => builder.no_proxy().dns_resolver(Arc::new(PublicResolver)),
+        };
+        builder.build().map_err(|error| error.to_string())
+    }
+}
+
+pub async fn send(request: RequestBuilder) -> Result<Answer> {
+    download(request, MAX_ANSWER, |_| {}).await
+}
+
+/// Calls `progress` with the number of bytes so far.
+pub async fn download(
+    request: RequestBuilder,
+    limit: usize,
+    mut progress: impl FnMut(usize),
+) -> Result<Answer> {
+    let mut response = request.send().await.map_err(explain)?;
+    let too_large = fault(format_args!("{}: the answer is larger than {} MB", response.url(), limit >> 20));
+    let announced = response.content_length().unwrap_or(0);
+    if announced > limit as u64 {
+        return Err(too_large);
+    }
+    if response.status().is_redirection() && response.status() != StatusCode::NOT_MODIFIED {
+        return Err(fault(format_args!("{}: redirects to another host, or too often", response.url())));
+    }
+    let mut body = Vec::with_capacity(announced as usize);
+    while let Some(chunk) = response.chunk().await.map_err(explain)? {
+        if body.len() + chunk.len() > limit {
+            return Err(too_large);
+        }
+        body.extend_from_slice(&chunk);
+        progress(body.len());
+    }
+    Ok(Answer { status: response.status(), headers: std::mem::take(response.headers_mut()), body })
+}
+
+/// Checks the addresses that the connection will really use, so a name cannot change in between.
+struct PublicResolver;
+
+impl Resolve for PublicResolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        Box::pin(async move {
+            let addresses: Vec<SocketAddr> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
+            if !addresses.iter().all(|address| is_public(address.ip())) {
+                return Err(NOT_PUBLIC.into());
+            }
+            Ok(Box::new(addresses.into_iter()) as Addrs)
+        })
+    }
+}
+
+/// By IANA's special-purpose address registries.
+fn is_public(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(ip) => {
+            let special = matches!(
+                ip.octets(),
+                [0 | 224.., ..] | [100, 64..=127, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]
+            );
+            !(special || ip.is_private() || ip.is_loopback() || ip.is_link_local() || ip.is_documentation())
+        }
+        // Global unicast, less Teredo, documentation and 6to4, which can wrap a private address.
+        IpAddr::V6(ip) => match ip.segments() {
+            [0x2001, 0..=0x1ff | 0xdb8, ..] | [0x2002, ..] => false,
+            [first, ..] => (0x2000..0x4000).contains(&first),
+        },
+    }
+}
+
+fn explain(error: reqwest::Error) -> Refusal {
+    let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
+    fault(causes.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+}
+
+fn fault(cause: impl std::fmt::Display) -> Refusal {
+    Refusal::unavailable("outbound", cause)
+}
+
+const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
+const NOT_PUBLIC: &str =
+    "an address from a feed may not be private; set `allow_private_addresses` on the feed";
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn special_ranges_are_not_public() {
+        let special = "0.0.0.0 10.0.0.1 100.64.0.1 127.0.0.1 169.254.0.1 172.31.0.1 192.168.0.1 198.18.0.1 224.0.0.1 \
+                       255.255.255.255 :: ::1 ::ffff:10.0.0.1 64:ff9b::a00:1 2002:a00:1:: fc00::1 fe80::1 ff02::1";
+        for address in special.split_whitespace() {
+            assert!(!is_public(address.parse().unwrap()), "{address}");
+        }
+        for address in ["100.128.0.1", "172.32.0.1", "2a00::1"] {
+            assert!(is_public(address.parse().unwrap()), "{address}");
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! The Maritime Identity Registry's REST API, under `/oidc/api` and `/x509/api`. The rules are in
+//! `registry`; here are MIR's paths, pages and errors.
+
+mod entities;
+mod organisations;
+mod page;
+mod status;
+
+use std::sync::OnceLock;
+
+use actix_web::HttpResponse;
+use actix_web::http::{StatusCode, header};
+use percent_encoding::percent_decode_str;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::base::error::{Kind, Refusal, Result};
+use crate::manage::rest::operation::{self, Operation};
+use crate::profiles::maritime::certificate;
+use crate::profiles::maritime::registry::login::Channel;
+use crate::profiles::maritime::registry::{Caller, Registry};
+use crate::protocols::oidc;
+use crate::protocols::oidc::resource::bearer;
+use crate::web::{self, Visit};
+
+type Call<'a> = operation::Call<'a, Caller>;
+
+#[derive(JsonSchema, Serialize)]
+#[schemars(rename = "Error")]
+struct MirError {
+    timestamp: i64,
+    status: u16,
+    error: &'static str,
+    message: String,
+    path: String,
+}
+
+/// `segments` follow `/oidc/api` or `/x509/api`.
+pub async fn route(visit: &Visit, method: &str, by_certificate: bool, segments: &[&str]) -> HttpResponse {
+    if method == "OPTIONS" {
+        return oidc::preflight(visit);
+    }
+    let segments = segments.strip_suffix(&[""]).unwrap_or(segments);
+    let outcome = async {
+        if let ["certificates", rest @ ..] = segments {
+            return status::route(visit, method, rest).await;
+        }
+        let operations = operations();
+        let operation = operation::find(&operations, method, segments)?;
+        let caller = if operation.is_open() {
+            require_size("a request without a login", &visit.body, MAX_ANONYMOUS_BODY)?;
+            Caller::default()
+        } else {
+            caller(visit, by_certificate).await?
+        };
+        operation.run(visit, caller, segments).await
+    };
+    oidc::cross_origin(visit, Ok(outcome.await.unwrap_or_else(|refusal| error(visit, &refusal))))
+}
+
+pub fn description(visit: &Visit) -> HttpResponse {
+    let describe = || {
+        let servers = ["/oidc/api", "/x509/api"].map(|path| visit.network.url(path));
+        operation::openapi::<_, MirError>(
+            "fedgate identity registry",
+            &servers,
+            &operations(),
+            "application/json",
+        )
+        .to_string()
+    };
+    let kept = visit.network.cache::<OnceLock<String>>("registry OpenAPI");
+    web::document("application/json", kept.get_or_init(describe).clone())
+}
+
+/// SECOM's `publicKey`. A thumbprint can hold slashes.
+pub async fn public_key(visit: &Visit, key: &[&str]) -> HttpResponse {
+    Registry::public_certificates(&visit.gateway, &decoded(key), visit.now).await.map_or_else(
+        |refusal| error(visit, &refusal),
+        |pem| HttpResponse::Ok().content_type(PEM_TYPE).body(pem),
+    )
+}
+
+fn operations() -> Vec<Operation<Caller>> {
+    organisations::operations()
+        .into_iter()
+        .chain(entities::operations())
+        .map(Operation::in_mir_style)
+        .collect()
+}
+
+async fn caller(visit: &Visit, by_certificate: bool) -> Result<Caller> {
+    let registry = open(visit)?;
+    if by_certificate {
+        // A browser presents its certificate by itself, also for another site's page, and approval is a GET.
+        let is_foreign =
+            visit.header("sec-fetch-site").is_some_and(|site| !["none", "same-origin"].contains(&site));
+        if is_foreign
+            || visit.header("origin").is_some_and(|origin| {
+                origin != visit.network.settings.url.parsed().origin().ascii_serialization()
+            })
+        {
+            return Err(Refusal::new(Kind::Forbidden, "csrf", "another site's page may not use /x509/api"));
+        }
+        return registry
+            .caller_for(
+                &registry.verify_certificate(&certificate::presented(visit)?).await?,
+                Channel::Certificate,
+            )
+            .await;
+    }
+    let (bearer, trust) = (bearer(visit).await?, visit.trust());
+    let outsider = || {
+        Refusal::forbidden(
+            "the token is not that of a registered entity, at a client in the registry's circle",
+        )
+        .by(&bearer.client)
+    };
+    let sign_in = bearer.sign_in.as_ref().ok_or_else(outsider)?;
+    let is_within = trust.meet(&bearer.client, &sign_in.provider, visit.now)?.in_registry;
+    let member =
+        sign_in.registry_member(visit, &visit.gateway.accounts.current(&sign_in.person).await?).await?;
+    let channel =
+        if trust.is_local(&bearer.client) { Channel::Token } else { Channel::ServiceToken(&bearer.client) };
+    let caller = registry.caller_for(&member.filter(|_| is_within).ok_or_else(outsider)?, channel).await?;
+    if caller.is_administrator() {
+        sign_in.require_fit_to_administer(visit)?;
+    }
+    Ok(caller)
+}
+
+fn require_size(what: &str, bytes: &[u8], limit: usize) -> Result<()> {
+    if bytes.len() > limit {
+        return Err(Refusal::new(
+            Kind::TooLarge,
+            "size",
+            format_args!("{what} may have at most {limit} bytes"),
+        ));
+    }
+    Ok(())
+}
+
+fn error(visit: &Visit, refusal: &Refusal) -> HttpResponse {
+    let (status, reference): (StatusCode, _) = (web::status_of(refusal.kind), visit.log(refusal));
+    let message = format!("{} (reference {reference})", crate::manage::rest::public_detail(refusal));
+    let error = status.canonical_reason().unwrap_or_default();
+    let body = MirError {
+        timestamp: visit.now.timestamp_millis(),
+        status: status.as_u16(),
+        error,
+        message,
+        path: visit.request.path().into(),
+    };
+    let mut response = web::json(status, &serde_json::json!(body));
+    if status == StatusCode::UNAUTHORIZED && visit.own_path().starts_with("/oidc/") {
+        response.headers_mut().insert(
+            header::WWW_AUTHENTICATE,
+            header::HeaderValue::from_static(crate::manage::rest::CHALLENGE),
+        );
+    }
+    response
+}
+
+fn open(visit: &Visit) -> Result<Registry<'_>> {
+    Registry::new(&visit.gateway, Caller::default(), visit.now)
+}
+
+fn decoded(segments: &[&str]) -> String {
+    percent_decode_str(&segments.join("/")).decode_utf8_lossy().into_owned()
+}
+
+fn registry<'a>(call: &'a Call<'_>) -> Result<Registry<'a>> {
+    Registry::new(&call.visit.gateway, call.context.clone(), call.visit.now)
+}
+
+/// 201 with the new object's address: the called one, or its parent, followed by `name`.
+fn created(call: &Call<'_>, drop: &str, name: &str) -> actix_web::HttpResponseBuilder {
+    let mut response = HttpResponse::Created();
+    let called = call.visit.called_url();
+    response.insert_header((
+        header::LOCATION,
+        format!(
+            "{}/{}",
+            called.trim_end_matches('/').trim_end_matches(drop),
+            name.replace('%', "%25").replace('/', "%2F")
+        ),
+    ));
+    response
+}
+
+/// An image that came as the body of a PUT, or as the named part of a form.
+async fn uploaded(visit: &Visit, part: &str) -> Result<Vec<u8>> {
+    let Ok(boundary) = multer::parse_boundary(visit.header("content-type").unwrap_or_default()) else {
+        return Ok(visit.body.to_vec());
+    };
+    let body = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(visit.body.clone())]);
+    let mut form = multer::Multipart::new(body, boundary);
+    for _ in 0..MAX_FORM_PARTS {
+        let Ok(Some(field)) = form.next_field().await else { break };
+        if field.name() == Some(part) {
+            return field.bytes().await.map(Into::into).map_err(|error| Refusal::invalid("input", error));
+        }
+    }
+    Err(Refusal::invalid(
+        "input",
+        format_args!("the form has no part `{part}` among its first {MAX_FORM_PARTS}"),
+    ))
+}
+
+fn image((media_type, bytes): (String, Vec<u8>)) -> HttpResponse {
+    HttpResponse::Ok().content_type(media_type).body(bytes)
+}
+
+const PEM_TYPE: &str = "application/x-pem-file";
+/// Above the largest valid application.
+const MAX_ANONYMOUS_BODY: usize = 128 << 10;
+const MAX_FORM_PARTS: usize = 16;

@@ -1,0 +1,79 @@
+//! The `certificate` provider: a client certificate, from our own TLS or from a proxy's header.
+
+use percent_encoding::percent_decode_str;
+
+use crate::base::error::{Refusal, Result};
+use crate::broker::{self, Login, Proof, Step};
+use crate::crypto::keys::Certificate;
+use crate::crypto::tls::PeerCertificates;
+use crate::identity::{Attributes, Authentication, Identity};
+use crate::profiles::maritime::pki::chain::refuse;
+use crate::profiles::maritime::registry::{Caller, Registry};
+use crate::web::Visit;
+
+/// The certificate is there on the request that chose this provider, so no page is needed.
+pub async fn authenticate(visit: &Visit, login: Box<Login>) -> Result<Step> {
+    let presented = presented(visit)?;
+    let holder = Registry::new(&visit.gateway, Caller::default(), visit.now)?
+        .verify_certificate(&presented)
+        .await?
+        .holder;
+    let identity = Identity {
+        authority: "certificate:mcp".into(),
+        subject: Some(holder.mrn.to_lowercase()),
+        attributes: Attributes::from([("displayName".into(), vec![holder.name])]),
+        authentication: Authentication {
+            at: Some(visit.now),
+            context: Some("urn:oasis:names:tc:SAML:2.0:ac:classes:TLSClient".into()),
+            certificate: Some(presented.iter().map(Certificate::to_pem).collect()),
+            ..Authentication::default()
+        },
+    };
+    broker::finish(visit, login, Proof::Brokered(identity)).await
+}
+
+/// The chain that the client proved to hold. Certificates are public, so a header counts only where the
+/// operator has named it and the peer is one of their proxies.
+pub fn presented(visit: &Visit) -> Result<Vec<Certificate>> {
+    let config = &visit.gateway.config;
+    let is_proxy = visit.request.peer_addr().is_some_and(|peer| config.is_trusted_proxy(peer.ip()));
+    let header = config.registry.as_ref().and_then(|registry| registry.certificate_header.as_ref());
+    match header.filter(|_| is_proxy) {
+        Some(name) => from_header(visit, name),
+        None => from_connection(visit),
+    }
+}
+
+fn from_header(visit: &Visit, name: &str) -> Result<Vec<Certificate>> {
+    if visit.request.headers().get_all(name).count() > 1 {
+        return Err(refuse("the certificate header is repeated"));
+    }
+    let value = visit.header(name).filter(|value| !value.is_empty()).ok_or_else(none_presented)?;
+    let pem = percent_decode_str(value).decode_utf8_lossy();
+    require_within_limits(pem.matches("-----BEGIN CERTIFICATE-----").count(), pem.len() * 3 / 4)?;
+    Certificate::from_pem(&pem).map_err(refuse)
+}
+
+fn from_connection(visit: &Visit) -> Result<Vec<Certificate>> {
+    let PeerCertificates(chain) = visit.request.conn_data().ok_or_else(none_presented)?;
+    require_within_limits(chain.len(), chain.iter().map(Vec::len).sum())?;
+    chain.iter().map(|der| Certificate::from_der(der.clone()).map_err(refuse)).collect()
+}
+
+fn require_within_limits(certificates: usize, bytes: usize) -> Result<()> {
+    if certificates > MAX_CHAIN {
+        return Err(refuse(format_args!("the chain is too long: it may have {MAX_CHAIN} certificates")));
+    }
+    if bytes > MAX_CHAIN_BYTES {
+        return Err(refuse(format_args!("the chain is too large: it may have {MAX_CHAIN_BYTES} bytes")));
+    }
+    Ok(())
+}
+
+fn none_presented() -> Refusal {
+    refuse("no certificate was presented")
+}
+
+const MAX_CHAIN: usize = 5;
+/// In DER. Above a certificate of ours in which every text has the greatest length.
+const MAX_CHAIN_BYTES: usize = 32 << 10;

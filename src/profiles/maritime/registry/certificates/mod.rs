@@ -1,0 +1,312 @@
+//! Issuing and revoking certificates, and telling their status.
+
+mod changes;
+mod crl;
+mod public;
+
+use std::any::Any;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::Serialize;
+use x509_parser::num_bigint::BigUint;
+
+use super::entities::SHIP_ATTRIBUTES;
+use super::model::*;
+use super::{Registry, Role, invalid};
+use crate::base::clock::Time;
+use crate::base::error::{Refusal, Result};
+use crate::base::secret::sha256;
+use crate::base::text::to_base64;
+use crate::profiles::maritime::pki::{self, BACKDATING, Holder, REASONS, Revocation, csr, ocsp};
+
+#[derive(JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[schemars(rename = "Certificate")]
+pub struct CertificateView {
+    #[serde(flatten)]
+    pub stamp: Stamp,
+    pub certificate: String,
+    pub start: Time,
+    pub end: Time,
+    pub serial_number: String,
+    pub thumbprint: String,
+    pub revoked: bool,
+    pub revoked_at: Option<Time>,
+    pub revoke_reason: Option<String>,
+}
+
+/// One of an organisation's entities, or with `None` the organisation itself.
+pub type Whose<'a> = Option<(EntityKind, &'a str)>;
+
+impl Registry<'_> {
+    /// Returns the serial number, and the certificate followed by its issuer's. It is stored first,
+    /// so that none exists that could not be revoked.
+    pub async fn issue(&self, org: &str, whose: Whose<'_>, request: &[u8]) -> Result<(String, String)> {
+        let (organisation, entity) = self.holder_for(org, whose, Some(Role::User)).await?;
+        let id = entity.as_ref().map_or(organisation.stamp.id, |entity| entity.stamp.id);
+        if self.caller.renews != Some(id) {
+            self.holder_for(org, whose, None).await?;
+        }
+        let key = csr::public_key(request, self.settings.allow_rsa)?;
+        let now = self.now;
+        let if_valid = move |issued: Issued| issued.is_valid(now).then_some(());
+        if self.directory().pick_records(&id.to_string(), if_valid).await?.len() >= MAX_VALID {
+            return Err(Refusal::conflict(format_args!(
+                "the holder has {MAX_VALID} valid certificates; revoke some first"
+            )));
+        }
+        let holder = self.holder(&organisation, entity.as_ref()).await?;
+        let (authority, start) = (self.pki.issuing()?, self.now - BACKDATING);
+        let certificate = authority.issue(
+            &holder,
+            &key,
+            &self.settings.status_base(&self.gateway.config),
+            start..self.now + self.settings.validity.0,
+        )?;
+        let issued = Issued {
+            stamp: self.stamp(None),
+            serial: pki::parse(&certificate)?.serial.to_string(),
+            pem: certificate.to_pem(),
+            thumbprint: to_base64(sha256(certificate.der())),
+            authority: authority.alias.clone(),
+            holder: id,
+            start,
+            end: certificate.not_after,
+            revocation: None,
+        };
+        self.put(&issued, false).await?;
+        self.publish_issue(id).await?;
+        self.record("certificate.issue", &holder.mrn, &issued.serial).await?;
+        Ok((issued.serial, issued.pem + &authority.certificate.to_pem()))
+    }
+
+    /// Takes effect at once: a date in the future counts as now. `removefromcrl` lifts a hold.
+    pub async fn revoke(
+        &self,
+        org: &str,
+        whose: Whose<'_>,
+        serial: &str,
+        at: Time,
+        reason: &str,
+    ) -> Result<()> {
+        let (organisation, entity) = self.holder_for(org, whose, None).await?;
+        let (holder, mrn) = entity.map_or((organisation.stamp.id, organisation.fields.mrn), |entity| {
+            (entity.stamp.id, entity.fields.mrn)
+        });
+        let reason = reason.to_lowercase();
+        if REASONS.iter().all(|(name, _)| *name != reason) {
+            return Err(invalid(format_args!(
+                "the reason must be one of {}",
+                REASONS.map(|(name, _)| name).join(", ")
+            )));
+        }
+        let change = |issued: &mut Issued| {
+            issued.revocation =
+                match (issued.revocation.as_ref().map(|earlier| earlier.reason.as_str()), reason.as_str()) {
+                    _ if issued.holder != holder => return Err(Refusal::not_found("such certificate")),
+                    (Some(HOLD), "removefromcrl") => None,
+                    (_, "removefromcrl") => {
+                        return Err(invalid("only a certificate on hold can be removed from the CRL"));
+                    }
+                    (None | Some(HOLD), _) => {
+                        Some(Revocation { at: at.min(self.now).max(issued.start), reason: reason.clone() })
+                    }
+                    (Some(_), _) => return Ok(()),
+                };
+            issued.stamp.updated_at = self.now;
+            Ok(())
+        };
+        // Tried on a copy, so that a faulty request outdates no CRL.
+        let unknown = || Refusal::not_found("such certificate");
+        let mut copy = self.directory().record(serial).await?.ok_or_else(unknown)?;
+        change(&mut copy)?;
+        let write =
+            async { self.directory().update_record(serial, change).await?.map(drop).ok_or_else(unknown) };
+        self.changing_revocations(write).await?;
+        self.record("certificate.revoke", &mrn, &format!("{serial} {reason}")).await
+    }
+
+    pub async fn certificate(&self, org: &str, whose: Whose<'_>, serial: &str) -> Result<CertificateView> {
+        let holder = match whose {
+            Some((kind, mrn)) => self.entity(org, kind, mrn, Role::User).await?.1.stamp.id,
+            None => self.approved(org).await?.stamp.id,
+        };
+        let found = self
+            .certificates_of(holder)
+            .await?
+            .into_iter()
+            .find(|certificate| certificate.serial_number == serial);
+        found.ok_or_else(|| Refusal::not_found("such certificate"))
+    }
+
+    pub async fn ocsp(&self, alias: &str, request: &[u8]) -> Result<Vec<u8>> {
+        let authority = self.pki.named(alias).ok_or_else(|| Refusal::not_found("such authority"))?;
+        let Some(request) = ocsp::Request::parse(request) else { return Ok(ocsp::MALFORMED.into()) };
+        let mut statuses = Vec::new();
+        for question in &request.questions {
+            let serial = if question.serial.len() <= 21 {
+                BigUint::from_bytes_be(question.serial).to_string()
+            } else {
+                String::new()
+            };
+            let Ok(issued) = self.directory().record::<Issued>(&serial).await else {
+                return Ok(ocsp::TRY_LATER.into());
+            };
+            let issued = issued.filter(|issued| issued.authority == authority.alias);
+            let inherited =
+                || authority.inherited.get(&BigUint::from_bytes_be(question.serial).to_bytes_be());
+            let revocation = issued
+                .as_ref()
+                .and_then(|issued| issued.revocation.as_ref())
+                .or_else(inherited)
+                .or(self.pki.revocation_of(&authority.alias));
+            let otherwise = if issued.is_some() { ocsp::Status::Good } else { ocsp::Status::Unknown };
+            statuses.push(revocation.cloned().map_or(otherwise, ocsp::Status::Revoked));
+        }
+        request.answer(authority, statuses, self.now)
+    }
+
+    pub(super) async fn certificates_of(&self, holder: u64) -> Result<Vec<CertificateView>> {
+        let mut all = self.all::<Issued>(holder).await?;
+        all.sort_by_key(|issued| issued.stamp.created_at);
+        let view = |Issued { stamp, serial, pem, thumbprint, start, end, revocation, authority, .. }| {
+            let revocation = revocation.or_else(|| self.pki.revocation_of(&authority).cloned());
+            let (revoked_at, revoke_reason) =
+                revocation.map(|Revocation { at, reason }| (at, reason)).unzip();
+            CertificateView {
+                stamp,
+                certificate: pem,
+                start,
+                end,
+                serial_number: serial,
+                thumbprint,
+                revoked: revoked_at.is_some(),
+                revoked_at,
+                revoke_reason,
+            }
+        };
+        Ok(all.into_iter().map(view).collect())
+    }
+
+    pub(super) async fn revoke_all(&self, holder: u64) -> Result<()> {
+        let cease = |issued: &mut Issued| {
+            let lasting = issued.revocation.take().filter(|earlier| earlier.reason != HOLD);
+            issued.revocation =
+                lasting.or(Some(Revocation { at: self.now, reason: "cessationofoperation".into() }));
+            Ok(())
+        };
+        // Also those that are revoked already, which an interrupted deletion may have left uncounted.
+        for batch in self.all::<Issued>(holder).await?.chunks(REVOCATION_BATCH) {
+            let write = async {
+                for issued in batch {
+                    self.directory().update_record(&issued.serial, cease).await?;
+                }
+                Ok(())
+            };
+            self.changing_revocations(write).await?;
+        }
+        Ok(())
+    }
+
+    /// A place in this node's memory. The name must come from the settings or our own authorities.
+    pub(super) fn cache<T: Any + Default + Send + Sync>(&self, name: &str) -> Result<Arc<T>> {
+        let network = self.gateway.networks.first().ok_or_else(|| Refusal::not_found("network"))?;
+        Ok(network.cache(name))
+    }
+
+    /// What a certificate issued now would say.
+    pub(super) async fn holder(
+        &self,
+        organisation: &Organisation,
+        entity: Option<&Entity>,
+    ) -> Result<Holder> {
+        let OrganisationFields { name, mrn, email, country, .. } = organisation.fields.clone();
+        let code = celes::Country::from_str(&country.replace(' ', ""))
+            .map_or(country, |country| country.alpha2.into());
+        let own = Holder {
+            country: code,
+            organisation: mrn.clone(),
+            unit: "organization".into(),
+            name,
+            mrn,
+            email: Some(email),
+            ..Holder::default()
+        };
+        let Some(Entity { fields, kind, .. }) = entity else { return Ok(own) };
+
+        let aboard = match &fields.vessel {
+            Some(link) => self.directory().record::<Entity>(&link.mrn).await?.map(|vessel| vessel.fields),
+            None => None,
+        };
+        let is_current = |attribute: &&Attribute| {
+            attribute.start.is_none_or(|start| start.0 <= self.now)
+                && attribute.end.is_none_or(|end| self.now < end.0)
+        };
+        let ship =
+            aboard.as_ref().unwrap_or(fields).attributes.iter().flatten().filter(is_current).filter_map(
+                |attribute| {
+                    let (_, claim) =
+                        SHIP_ATTRIBUTES.iter().find(|(name, _)| *name == attribute.attribute_name)?;
+                    Some((*claim, attribute.attribute_value.clone()))
+                },
+            );
+        let common = [
+            ("mrn", Some(fields.mrn.clone())),
+            ("permissions", fields.permissions.clone()),
+            ("subsidiary_mrn", fields.mrn_subsidiary.clone()),
+            ("mms_url", fields.home_mms_url.clone()),
+            ("ship_mrn", aboard.as_ref().map(|vessel| vessel.mrn.clone())),
+            ("url", fields.url.clone()),
+        ];
+        let domains: Vec<String> = fields
+            .cert_domain_name
+            .iter()
+            .flat_map(|list| list.split([',', ' ']))
+            .filter(|name| !name.is_empty())
+            .map(Into::into)
+            .collect();
+        Ok(Holder {
+            unit: kind.name().into(),
+            name: domains.first().cloned().unwrap_or_else(|| fields.display_name()),
+            mrn: fields.mrn.clone(),
+            email: fields.email.clone(),
+            claims: common
+                .into_iter()
+                .filter_map(|(claim, value)| Some((claim, value?)))
+                .chain(ship)
+                .collect(),
+            domain: domains.last().cloned(),
+            ..own
+        })
+    }
+
+    /// With no `role`, the caller must be able to maintain the holder.
+    async fn holder_for(
+        &self,
+        org: &str,
+        whose: Whose<'_>,
+        role: Option<Role>,
+    ) -> Result<(Organisation, Option<Entity>)> {
+        let (organisation, entity) = match (whose, role) {
+            (None, _) => {
+                return Ok((self.organisation_for(org, role.unwrap_or(Role::OrgAdmin)).await?, None));
+            }
+            (Some((kind, mrn)), Some(role)) => self.entity(org, kind, mrn, role).await?,
+            (Some((kind, mrn)), None) => self.maintained(org, kind, mrn).await?,
+        };
+        Ok((organisation, Some(entity)))
+    }
+}
+
+impl Issued {
+    fn is_valid(&self, now: Time) -> bool {
+        self.revocation.is_none() && now < self.end
+    }
+}
+
+const HOLD: &str = "certificatehold";
+const MAX_VALID: usize = 100;
+/// How many revocations share one announcement, whose deadline they must meet.
+const REVOCATION_BATCH: usize = 50;

@@ -1,0 +1,394 @@
+//! An organisation's users, vessels, services, devices and MMSes.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::model::*;
+use super::{CertificateView, Faults, Mrn, Order, Registry, Role, invalid};
+use crate::accounts::{CENTRE, DOMAIN_ADMIN, MRN, UserFields, entry_id, is_own};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::random_id;
+use crate::config::web_address;
+use crate::storage::directory::{Entry, Record, Sorted};
+
+#[derive(JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[schemars(rename = "Entity")]
+pub struct EntityView {
+    #[serde(flatten)]
+    pub stamp: Stamp,
+    #[serde(flatten)]
+    pub fields: EntityFields,
+    pub id_organization: u64,
+    pub certificates: Vec<CertificateView>,
+    pub oidc_client_id: Option<String>,
+    /// For the service's administrators only.
+    pub oidc_client_secret: Option<String>,
+}
+
+/// A vessel's attributes, each with its claim.
+pub const SHIP_ATTRIBUTES: [(&str, &str); 6] = [
+    ("flagstate", "flagstate"),
+    ("callsign", "callsign"),
+    ("imo-number", "imo_number"),
+    ("mmsi-number", "mmsi"),
+    ("ais-class", "ais_type"),
+    ("port-of-register", "registered_port"),
+];
+
+impl Registry<'_> {
+    pub async fn entities(
+        &self,
+        org: &str,
+        kind: EntityKind,
+        order: Order<Entity>,
+    ) -> Result<(Organisation, Sorted<Entity>)> {
+        let organisation = self.organisation_for(org, Role::User).await?;
+        let key = kind.key_in(organisation.stamp.id);
+        Ok((organisation, order.of(&key, &key)))
+    }
+
+    /// One of the organisation's entities, for a caller who has this role there.
+    pub async fn entity(
+        &self,
+        org: &str,
+        kind: EntityKind,
+        mrn: &str,
+        role: Role,
+    ) -> Result<(Organisation, Entity)> {
+        let organisation = self.organisation_for(org, role).await?;
+        let entity = self.entity_of(&organisation, kind, mrn).await?;
+        Ok((organisation, entity))
+    }
+
+    /// A user of an organisation without its own provider gets an account, with `password` or a mailed one.
+    pub async fn create_entity(
+        &self,
+        org: &str,
+        kind: EntityKind,
+        fields: EntityFields,
+        password: Option<&str>,
+    ) -> Result<EntityView> {
+        let organisation = self.approved(org).await?;
+        let is_first_user = kind == EntityKind::User
+            && self.caller.has(Role::ApproveOrg)
+            && self
+                .directory()
+                .records::<Entity>(&[kind.key_in(organisation.stamp.id)], 0..1)
+                .await?
+                .is_empty();
+        if !is_first_user {
+            self.organisation_for(org, kind.admin()).await?;
+        }
+        let mut entity = self.checked_entity(&organisation, kind, None, fields).await?;
+        self.put(&entity, false).await?;
+        if kind == EntityKind::User
+            && let Err(refusal) = self.open_account(&mut entity, password).await
+        {
+            return self.erase(&entity).await.and(Err(refusal));
+        }
+        self.after_change("create", &entity).await?;
+        self.entity_view(&organisation, entity).await
+    }
+
+    pub async fn update_entity(
+        &self,
+        org: &str,
+        kind: EntityKind,
+        mrn: &str,
+        fields: EntityFields,
+    ) -> Result<()> {
+        let (organisation, old) = self.maintained(org, kind, mrn).await?;
+        let entity = self.checked_entity(&organisation, kind, Some(&old), fields).await?;
+        if let Some(account) = self.account_of(&old).await?.filter(is_own) {
+            self.admin()
+                .update_user(account.first("uid").unwrap_or_default(), account_fields(&entity.fields))
+                .await?;
+        }
+        self.put(&entity, true).await?;
+        self.after_change("update", &entity).await
+    }
+
+    pub async fn delete_entity(&self, org: &str, kind: EntityKind, mrn: &str) -> Result<()> {
+        let (_, entity) = self.maintained(org, kind, mrn).await?;
+        self.erase(&entity).await?;
+        self.after_change("delete", &entity).await
+    }
+
+    pub async fn set_vessel_image(&self, org: &str, mrn: &str, image: Option<&[u8]>) -> Result<()> {
+        self.set_image(
+            self.entity(org, EntityKind::Vessel, mrn, Role::VesselAdmin).await?.1.stamp.id,
+            mrn,
+            image,
+        )
+        .await
+    }
+
+    pub async fn services_aboard(&self, vessel: &Entity) -> Result<Vec<Entity>> {
+        self.all(&vessel.fields.mrn).await
+    }
+
+    pub async fn entity_view(&self, organisation: &Organisation, entity: Entity) -> Result<EntityView> {
+        let may_see = entity.sealed_secret.is_some()
+            && self.roles_in(organisation).await?.contains(&Role::ServiceAdmin);
+        Ok(EntityView {
+            stamp: entity.stamp,
+            id_organization: entity.organisation,
+            certificates: self.certificates_of(entity.stamp.id).await?,
+            oidc_client_id: entity.fields.oidc_access_type.as_ref().map(|_| entity.fields.mrn.clone()),
+            oidc_client_secret: self
+                .unseal(entity.stamp.id, entity.sealed_secret.as_ref().filter(|_| may_see)),
+            fields: entity.fields,
+        })
+    }
+
+    /// An entity that the caller may change: they administer its kind, and hold every role that it has.
+    pub(super) async fn maintained(
+        &self,
+        org: &str,
+        kind: EntityKind,
+        mrn: &str,
+    ) -> Result<(Organisation, Entity)> {
+        let (organisation, entity) = self.entity(org, kind, mrn, kind.admin()).await?;
+        // Whoever can change its address can reset its password.
+        if self
+            .account_of(&entity)
+            .await?
+            .is_some_and(|account| account.has(DOMAIN_ADMIN, "TRUE") || account.first(CENTRE).is_some())
+        {
+            self.require(Role::SiteAdmin)?;
+        }
+        self.require_holding(
+            &organisation,
+            self.mapped_roles(entity.organisation, &entity.fields.permission_list()).await?,
+        )
+        .await?;
+        Ok((organisation, entity))
+    }
+
+    pub(super) async fn entity_of(
+        &self,
+        organisation: &Organisation,
+        kind: EntityKind,
+        mrn: &str,
+    ) -> Result<Entity> {
+        let mrn = require_under(Mrn::parse(mrn)?, organisation)?;
+        let found = self.directory().record::<Entity>(&mrn.to_string()).await?;
+        found
+            .filter(|found| (found.kind, found.organisation) == (kind, organisation.stamp.id))
+            .ok_or_else(|| Refusal::not_found(format_args!("such {}", kind.name())))
+    }
+
+    /// The record goes last, so that an interrupted deletion can be repeated.
+    pub(super) async fn erase(&self, entity: &Entity) -> Result<()> {
+        self.revoke_all(entity.stamp.id).await?;
+        if let Some(account) = self.account_of(entity).await? {
+            self.admin().remove_user(account.first("uid").unwrap_or_default()).await?;
+        }
+        for mut service in self.services_aboard(entity).await? {
+            service.fields.vessel = None;
+            self.put(&service, true).await?;
+        }
+        self.directory().delete_record::<Image>(&entity.stamp.id.to_string()).await?;
+        self.directory().delete_record::<Entity>(&entity.id()).await?;
+        // One may have been issued in the meantime.
+        self.revoke_all(entity.stamp.id).await
+    }
+
+    pub(super) async fn account_of(&self, entity: &Entity) -> Result<Option<Entry>> {
+        let Some((login, id)) = &entity.account else { return Ok(None) };
+        Ok(self.gateway.accounts.find(login).await?.filter(|entry| entry_id(entry) == Some(id)))
+    }
+
+    /// The entry carries its MRN from the start: that is what keeps it to the registry's circle.
+    async fn open_account(&self, user: &mut Entity, password: Option<&str>) -> Result<()> {
+        let (accounts, login) = (&self.gateway.accounts, user.fields.email.clone().unwrap_or_default());
+        crate::accounts::check_login(&login)?;
+        let entry = account_fields(&user.fields)
+            .applied_to(&accounts.new_entry(&login))?
+            .with(MRN, [&user.fields.mrn]);
+        if !accounts.all_named(&login).await?.is_empty() || !self.directory().add(&entry).await? {
+            return Err(Refusal::conflict("an account with this e-mail address exists already"));
+        }
+        user.account = Some((login.clone(), entry_id(&entry).unwrap_or_default().into()));
+        self.put(user, true).await?;
+        let made: String = random_id().chars().take(20).collect();
+        accounts.set_password(&entry, password.unwrap_or(&made)).await?;
+        if password.is_some() {
+            return Ok(());
+        }
+        let page = self
+            .settings
+            .network(&self.gateway.config)
+            .map(|(_, network)| network.url.join("/account"))
+            .unwrap_or_default();
+        self.mail(&login, "Your account", format!("You can now sign in.\n\nUser name: {login}\nPassword: {made}\n\nChange the password at {page}\n")).await
+    }
+
+    async fn after_change(&self, action: &str, entity: &Entity) -> Result<()> {
+        if entity.kind == EntityKind::Service {
+            self.announce(Some(&entity.fields.mrn)).await?;
+        }
+        self.record(
+            &format!("{}.{action}", entity.kind.name()),
+            &entity.fields.mrn,
+            entity.fields.permissions.as_deref().unwrap_or_default(),
+        )
+        .await
+    }
+
+    async fn checked_entity(
+        &self,
+        organisation: &Organisation,
+        kind: EntityKind,
+        old: Option<&Entity>,
+        given: EntityFields,
+    ) -> Result<Entity> {
+        if kind == EntityKind::User && organisation.is_federated() {
+            return Err(Refusal::new(
+                Kind::NotAllowed,
+                "federated",
+                "this organisation's users come from its own provider",
+            ));
+        }
+        let mut fields = checked_fields(kind, given)?;
+        fields.mrn =
+            require_under(Mrn::parse_own(&fields.mrn, kind.name(), &self.settings.ipid)?, organisation)?
+                .to_string();
+        if old.is_some_and(|old| old.fields.mrn != fields.mrn) {
+            return Err(invalid("mrn differs from the one in the path"));
+        }
+        if let Some(link) = &mut fields.vessel {
+            link.mrn = self.entity_of(organisation, EntityKind::Vessel, &link.mrn).await?.fields.mrn;
+        }
+        self.require_holding(
+            organisation,
+            self.mapped_roles(organisation.stamp.id, &fields.permission_list()).await?,
+        )
+        .await?;
+        let stamp = self.stamp(old.map(|old| old.stamp));
+        let sealed_secret =
+            match (fields.oidc_access_type.as_deref(), old.and_then(|old| old.sealed_secret.clone())) {
+                (None | Some("public"), _) => None,
+                (_, Some(kept)) => Some(kept),
+                (_, None) => Some(self.seal(stamp.id, &random_id())?),
+            };
+        Ok(Entity {
+            stamp,
+            kind,
+            organisation: organisation.stamp.id,
+            fields,
+            account: old.and_then(|old| old.account.clone()),
+            sealed_secret,
+        })
+    }
+}
+
+fn require_under(mrn: Mrn, organisation: &Organisation) -> Result<Mrn> {
+    if mrn.is_under(&Mrn::parse(&organisation.fields.mrn)?) {
+        Ok(mrn)
+    } else {
+        Err(invalid("the MRN does not belong to this organisation"))
+    }
+}
+
+fn account_fields(user: &EntityFields) -> UserFields {
+    UserFields {
+        name: user.first_name.clone(),
+        surname: user.last_name.clone(),
+        email: user.email.clone(),
+        ..UserFields::default()
+    }
+}
+
+/// The fields that this kind has, tidied, or all that is wrong with them.
+fn checked_fields(kind: EntityKind, given: EntityFields) -> Result<EntityFields> {
+    let mut faults = Faults::default();
+    faults.check(
+        given.instance_version.is_none(),
+        "instanceVersion",
+        "is no longer used; put the version in the MRN",
+    );
+    let EntityFields { mrn, mrn_subsidiary, home_mms_url, permissions, name, .. } = given.clone();
+    let common =
+        EntityFields { mrn, mrn_subsidiary, home_mms_url, permissions, name, ..EntityFields::default() };
+    let mut fields = match kind {
+        EntityKind::User => EntityFields {
+            name: None,
+            first_name: given.first_name,
+            last_name: given.last_name,
+            email: given.email,
+            ..common
+        },
+        EntityKind::Vessel => {
+            EntityFields { attributes: Some(given.attributes.unwrap_or_default()), ..common }
+        }
+        EntityKind::Service => {
+            let EntityFields { cert_domain_name, vessel, oidc_access_type, oidc_redirect_uri, .. } = given;
+            EntityFields { cert_domain_name, vessel, oidc_access_type, oidc_redirect_uri, ..common }
+        }
+        EntityKind::Device => common,
+        EntityKind::Mms => EntityFields { url: given.url, ..common },
+    };
+    let is_user = kind == EntityKind::User;
+    faults.required("mrn", &mut fields.mrn);
+    faults.links(&mut fields.mrn_subsidiary, &mut fields.home_mms_url);
+    faults.text("oidcAccessType", &mut fields.oidc_access_type, false);
+    let access = fields.oidc_access_type.as_deref();
+    for (field, value, required) in [
+        ("name", &mut fields.name, !is_user),
+        ("firstName", &mut fields.first_name, is_user),
+        ("lastName", &mut fields.last_name, is_user),
+        ("email", &mut fields.email, is_user),
+        ("url", &mut fields.url, kind == EntityKind::Mms),
+        ("permissions", &mut fields.permissions, false),
+        ("certDomainName", &mut fields.cert_domain_name, false),
+        ("oidcRedirectUri", &mut fields.oidc_redirect_uri, matches!(access, Some("public" | "confidential"))),
+    ] {
+        faults.text(field, value, required);
+    }
+    faults.check(
+        matches!(access, None | Some("public" | "confidential" | "bearer-only")),
+        "oidcAccessType",
+        "is not public, confidential or bearer-only",
+    );
+    faults.check(
+        fields.email.iter().all(|email| crate::base::text::is_mail_address(email)),
+        "email",
+        "is not an e-mail address",
+    );
+    faults.check(
+        fields.url.iter().all(|url| {
+            web_address(&url.strip_prefix("ws").map_or(url.clone(), |rest| format!("http{rest}"))).is_some()
+        }),
+        "url",
+        "is not a web address",
+    );
+    let is_exact = |uri: &String| crate::trust::is_redirect_uri(uri, false);
+    faults.check(
+        fields.oidc_redirect_uri.iter().all(is_exact),
+        "oidcRedirectUri",
+        "must be one whole https address without `*`",
+    );
+    let is_domains = |names: &String| names.chars().all(|c| c.is_ascii_alphanumeric() || "-.*, ".contains(c));
+    faults.check(
+        fields.cert_domain_name.iter().all(is_domains),
+        "certDomainName",
+        "is not a list of domain names",
+    );
+    faults.check(
+        fields.attributes.iter().all(|attributes| attributes.len() <= 100),
+        "attributes",
+        "are more than 100",
+    );
+    for attribute in fields.attributes.iter_mut().flatten().take(100) {
+        attribute.attribute_name.make_ascii_lowercase();
+        faults.check(
+            SHIP_ATTRIBUTES.iter().any(|(name, _)| *name == attribute.attribute_name),
+            "attributeName",
+            "is not a ship attribute",
+        );
+        faults.required("attributeValue", &mut attribute.attribute_value);
+    }
+    faults.into_result().map(|()| fields)
+}

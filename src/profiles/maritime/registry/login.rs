@@ -1,0 +1,270 @@
+//! Who a certificate or an account is in the registry, and what their tokens say.
+
+use super::model::*;
+use super::{Caller, Mrn, Registry, Role};
+use crate::accounts::{Account, MRN};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::crypto::keys::Certificate;
+use crate::identity::{Attributes, MCP_PREFIX};
+use crate::profiles::maritime::pki::foreign::{ForeignCache, ForeignRegistry};
+use crate::profiles::maritime::pki::{self, Holder, chain};
+use crate::storage::directory::Change;
+
+/// Someone whom this registry, or a trusted one, vouches for at this moment.
+pub struct Member {
+    pub holder: Holder,
+    /// Absent for another registry's holder.
+    home: Option<(Organisation, Option<Entity>)>,
+    by_certificate: bool,
+}
+
+/// How the caller reached the API.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Channel<'a> {
+    Certificate,
+    Token,
+    /// A token of some organisation's service, which must not be able to act as its visitors.
+    ServiceToken(&'a str),
+}
+
+impl Registry<'_> {
+    /// Checks the chain, revocation and holder of a presented certificate. Possession of its key is
+    /// for TLS to have proved.
+    pub async fn verify_certificate(&self, presented: &[Certificate]) -> Result<Member> {
+        let leaf = presented.first().ok_or_else(|| chain::refuse("no certificate was presented"))?;
+        let parsed = pki::parse(leaf)?;
+        let holder = Holder::read(&parsed);
+        if holder.mrn.len().max(holder.organisation.len()) > MAX_MRN {
+            return Err(chain::refuse(format_args!("it names an MRN of more than {MAX_MRN} characters")));
+        }
+        let mrn = Mrn::parse(&holder.mrn).map_err(|_| chain::refuse("it names no MCP MRN"))?;
+        if !mrn.ipid.eq_ignore_ascii_case(&self.settings.ipid) {
+            return self
+                .verify_foreign(presented, holder, &mrn)
+                .await
+                .map_err(|refusal| refusal.by(&mrn.ipid));
+        }
+        let ours: Vec<_> = self.pki.unrevoked().map(|authority| authority.certificate.clone()).collect();
+        chain::build(std::slice::from_ref(leaf), &ours, self.now)?;
+        // Only what this registry issued counts: of any other it could not tell whether it is revoked.
+        let issued = self
+            .directory()
+            .record::<Issued>(&parsed.serial.to_string())
+            .await?
+            .ok_or_else(|| chain::refuse("this registry has no record of it"))?;
+        issued.revocation.as_ref().map_or(Ok(()), |how| Err(chain::revoked(how)))?;
+        let gone = |cause: Refusal| {
+            if cause.kind == Kind::Unavailable {
+                cause
+            } else {
+                chain::refuse("its holder is no longer registered")
+            }
+        };
+        let organisation = self.approved(&holder.organisation).await.map_err(gone)?;
+        let entity = self
+            .directory()
+            .record::<Entity>(&mrn.to_string())
+            .await?
+            .filter(|entity| entity.organisation == organisation.stamp.id);
+        if issued.holder != entity.as_ref().map_or(organisation.stamp.id, |entity| entity.stamp.id) {
+            return Err(chain::refuse("its holder is no longer registered"));
+        }
+        if let Some(user) = entity.as_ref().filter(|entity| entity.account.is_some())
+            && self.account_of(user).await?.is_none_or(|entry| crate::accounts::User::of(&entry).locked)
+        {
+            return Err(chain::refuse("its holder's account is locked or removed"));
+        }
+        Ok(Member {
+            holder: self.holder(&organisation, entity.as_ref()).await?,
+            home: Some((organisation, entity)),
+            by_certificate: true,
+        })
+    }
+
+    /// The registry user behind an account, if it is one's. Such an account is of no use without its user.
+    pub async fn member_behind(&self, account: &Account) -> Result<Option<Member>> {
+        let Some(mrn) = account.entry.first(MRN) else { return Ok(None) };
+        let gone = || {
+            Refusal::new(
+                Kind::AccountUnusable,
+                "account",
+                format_args!("{} is no longer registered", account.person.login),
+            )
+        };
+        let is_theirs = |user: &Entity| user.account.as_ref().is_some_and(|(_, id)| *id == account.person.id);
+        let user = self.directory().record::<Entity>(mrn).await?.filter(is_theirs).ok_or_else(gone)?;
+        let organisation = self.all::<Organisation>(user.organisation).await?.pop().ok_or_else(gone)?;
+        Ok(Some(Member {
+            holder: self.holder(&organisation, Some(&user)).await?,
+            home: Some((organisation, Some(user))),
+            by_certificate: false,
+        }))
+    }
+
+    /// Registers someone whom their organisation's provider has signed in, under that organisation. An
+    /// account keeps its MRN, and can never take over another's.
+    pub async fn enrol(
+        &self,
+        org: &str,
+        account: &mut Account,
+        username: &str,
+        asserted: &Attributes,
+    ) -> Result<()> {
+        let organisation = self.approved(org).await?;
+        let mrn = account.entry.first(MRN).map_or_else(|| Mrn::parse(org)?.user(username), Mrn::parse)?;
+        let (mrn, link) = (mrn.to_string(), Some((account.person.login.clone(), account.person.id.clone())));
+        let old = self.directory().record::<Entity>(&mrn).await?;
+        if old.as_ref().is_some_and(|old| old.account != link) {
+            return Err(Refusal::new(
+                Kind::AccountUnusable,
+                "mrn",
+                "this user name's MRN belongs to another account",
+            )
+            .by(org));
+        }
+        let text = |name| asserted.get(name).map(|values| values.join(",").replace(char::is_control, " "));
+        let fields = EntityFields {
+            mrn: mrn.clone(),
+            first_name: text("given_name"),
+            last_name: text("surname"),
+            email: text("email"),
+            permissions: text("permissions"),
+            ..EntityFields::default()
+        };
+        if old.as_ref().is_none_or(|old| old.fields != fields) {
+            let stamp = self.stamp(old.as_ref().map(|old| old.stamp));
+            let user = Entity {
+                stamp,
+                kind: EntityKind::User,
+                organisation: organisation.stamp.id,
+                fields,
+                account: link,
+                sealed_secret: None,
+            };
+            self.put(&user, old.is_some()).await?;
+            self.admin()
+                .record(
+                    "registry.user.sync",
+                    &mrn,
+                    None,
+                    user.fields.permissions.as_deref().unwrap_or_default(),
+                )
+                .await?;
+        }
+        if account.entry.first(MRN).is_none() {
+            self.gateway
+                .accounts
+                .change(&account.entry, vec![Change::Replace(MRN, vec![mrn.clone()])])
+                .await?;
+            account.entry.set(MRN, vec![mrn]);
+        }
+        Ok(())
+    }
+
+    pub async fn caller_for(&self, member: &Member, channel: Channel<'_>) -> Result<Caller> {
+        let name = member.holder.mrn.clone();
+        let host = match channel {
+            Channel::ServiceToken(client) => {
+                Some(self.directory().record::<Entity>(client).await?.map(|service| service.organisation))
+            }
+            _ => None,
+        };
+        let home = member
+            .home
+            .as_ref()
+            .filter(|(organisation, _)| host.is_none_or(|host| host == Some(organisation.stamp.id)));
+        let Some((organisation, entity)) = home else {
+            return Ok(Caller { name, roles: Role::expand([]), ..Caller::default() });
+        };
+        let is_user = entity.as_ref().is_some_and(|entity| entity.kind == EntityKind::User);
+        let (has_roles, renews) = match channel {
+            Channel::Certificate => (is_user, true),
+            Channel::Token => (true, is_user),
+            Channel::ServiceToken(_) => (false, false),
+        };
+        let permissions = entity
+            .as_ref()
+            .filter(|_| has_roles)
+            .map(|entity| entity.fields.permission_list())
+            .unwrap_or_default();
+        Ok(Caller {
+            name,
+            organisation: Some(organisation.stamp.id),
+            roles: Role::expand(self.mapped_roles(organisation.stamp.id, &permissions).await?),
+            renews: renews.then(|| entity.as_ref().map_or(organisation.stamp.id, |entity| entity.stamp.id)),
+        })
+    }
+
+    /// The MCP claims, as attributes under a prefix that no provider's attribute can have.
+    pub async fn claims(&self, member: &Member) -> Result<Attributes> {
+        let holder = &member.holder;
+        let permissions = EntityFields {
+            permissions: holder.claims.get("permissions").cloned(),
+            ..EntityFields::default()
+        }
+        .permission_list();
+        let (mut roles, mut acting_for, mut names) = (
+            Vec::new(),
+            Vec::new(),
+            holder.name.rsplit_once(' ').map(|(given, family)| (given.into(), family.into())),
+        );
+        if let Some((organisation, entity)) = &member.home {
+            if let Some(user) = entity.as_ref().filter(|entity| entity.kind == EntityKind::User) {
+                roles.extend(
+                    self.mapped_roles(organisation.stamp.id, &permissions).await?.into_iter().map(Role::name),
+                );
+                names = user.fields.first_name.clone().zip(user.fields.last_name.clone());
+            }
+            for agent in self.all::<Agent>(format!("by {}", organisation.stamp.id)).await? {
+                acting_for.extend(
+                    self.all::<Organisation>(agent.id_on_behalf_of_organization)
+                        .await?
+                        .pop()
+                        .map(|other| other.fields.mrn),
+                );
+            }
+        }
+        roles.extend(roles.is_empty().then(|| Role::User.name()));
+        let (given_name, family_name) = names.unzip();
+        let single = [
+            ("mrn", Some(holder.mrn.clone())),
+            ("org", Some(holder.organisation.clone())),
+            ("preferred_username", Some(holder.mrn.clone())),
+            ("uid", Some(holder.subject_text(member.by_certificate))),
+            ("name", Some(holder.name.clone()).filter(|name| !name.is_empty())),
+            ("given_name", given_name),
+            ("family_name", family_name),
+            ("email", holder.email.clone()),
+        ];
+        let single = holder.claims.iter().map(|(claim, value)| (*claim, Some(value.clone()))).chain(single);
+        let lists = [("permissions", permissions), ("roles", roles), ("acting_on_behalf_of", acting_for)];
+        let all = single.map(|(claim, value)| (claim, Vec::from_iter(value))).chain(lists);
+        Ok(all.map(|(claim, values)| (format!("{MCP_PREFIX}{claim}"), values)).collect())
+    }
+
+    /// Another registry vouches only for MRNs under its own id.
+    async fn verify_foreign(&self, presented: &[Certificate], holder: Holder, mrn: &Mrn) -> Result<Member> {
+        let trusted =
+            self.settings.trusted.iter().find(|trusted| trusted.ipid.eq_ignore_ascii_case(&mrn.ipid));
+        let trusted =
+            trusted.ok_or_else(|| chain::refuse("its registry is not among [[registry.trusted]]"))?;
+        if !Mrn::parse(&holder.organisation)
+            .is_ok_and(|organisation| organisation == *mrn || mrn.is_under(&organisation))
+        {
+            return Err(chain::refuse("its MRN is not under its organisation's"));
+        }
+        let cache = self.cache::<ForeignCache>(&trusted.ipid)?;
+        let registry = ForeignRegistry {
+            settings: trusted,
+            cache: &cache,
+            home: &self.gateway.config.home,
+            outbound: &self.gateway.outbound,
+            clock: &self.gateway.clock,
+        };
+        registry.verify(presented, self.now).await?;
+        Ok(Member { holder, home: None, by_certificate: true })
+    }
+}
+
+/// Checked on a stranger's text before the pattern of an MRN is run over it.
+pub(super) const MAX_MRN: usize = 255;

@@ -1,0 +1,246 @@
+//! The Maritime Identity Registry: organisations, their entities, roles and certificates.
+//! The API, the console and the commands all come through [`Registry`], which holds every rule.
+
+mod certificates;
+mod entities;
+pub mod login;
+pub mod model;
+mod mrn;
+mod organisations;
+pub mod partners;
+mod revision;
+mod roles;
+
+use std::sync::Arc;
+
+pub use self::certificates::{CertificateView, Whose};
+pub use self::entities::{EntityView, SHIP_ATTRIBUTES};
+use self::model::{Image, Organisation, Stamp};
+pub use self::mrn::Mrn;
+pub use self::organisations::OrganisationView;
+pub use self::roles::{Role, Roles, pick};
+use crate::accounts::management::{self, Admin};
+use crate::base::clock::Time;
+use crate::base::error::{Refusal, Result};
+use crate::base::text::{from_base64, to_base64};
+use crate::broker::gateway::Gateway;
+use crate::config::RegistrySettings;
+use crate::profiles::maritime::pki::Pki;
+use crate::storage::directory::{Directory, List, Record, Sorted};
+
+pub struct Registry<'a> {
+    gateway: &'a Gateway,
+    pub settings: &'a RegistrySettings,
+    pub pki: Arc<Pki>,
+    pub caller: Caller,
+    now: Time,
+}
+
+/// The order in which a list is wanted.
+pub struct Order<T> {
+    /// Differs wherever `place` does.
+    pub name: String,
+    pub place: Box<dyn Fn(&T) -> String + Send>,
+    pub is_descending: bool,
+}
+
+impl<T: Record> Order<T> {
+    pub fn new(name: impl Into<String>, place: impl Fn(&T) -> String + Send + 'static) -> Self {
+        Self { name: name.into(), place: Box::new(place), is_descending: false }
+    }
+
+    fn of(self, key: &str, list: &str) -> Sorted<T> {
+        Sorted::new(key, list, &self.name, self.place).descending(self.is_descending)
+    }
+}
+
+/// The default is someone who has not signed in.
+#[derive(Clone, Default)]
+pub struct Caller {
+    /// An MRN, or `operator`. Empty if not signed in.
+    pub name: String,
+    /// Absent for the holder of another registry's certificate.
+    pub organisation: Option<u64>,
+    /// Expanded.
+    pub roles: Roles,
+    /// The entity or organisation for which the caller may get certificates without a role.
+    pub renews: Option<u64>,
+}
+
+impl Caller {
+    pub fn operator() -> Self {
+        Self { name: "operator".into(), roles: Role::expand([Role::SiteAdmin]), ..Self::default() }
+    }
+
+    /// Everyone has USER.
+    pub fn is_administrator(&self) -> bool {
+        self.roles.iter().any(|role| *role != Role::User)
+    }
+
+    pub fn has(&self, role: Role) -> bool {
+        self.roles.contains(&role)
+    }
+}
+
+impl<'a> Registry<'a> {
+    pub fn new(gateway: &'a Gateway, caller: Caller, now: Time) -> Result<Self> {
+        let parts = gateway.config.registry.as_ref().zip(gateway.pki.load_full());
+        let (settings, pki) =
+            parts.ok_or_else(|| Refusal::not_found("[registry] in this gateway's settings"))?;
+        Ok(Self { gateway, settings, pki, caller, now })
+    }
+
+    /// An approved organisation in which the caller has this role.
+    pub async fn organisation_for(&self, org: &str, role: Role) -> Result<Organisation> {
+        let organisation = self.approved(org).await?;
+        match self.roles_in(&organisation).await?.contains(&role) {
+            true => Ok(organisation),
+            false => Err(self.forbidden(format_args!("this needs {} in that organisation", role.name()))),
+        }
+    }
+
+    /// `sorted` comes from a method that has checked the caller's rights.
+    pub fn list<T: Record>(&self, sorted: Sorted<T>) -> List<T> {
+        self.directory().list_records([sorted])
+    }
+
+    pub async fn image(&self, owner: u64) -> Result<(String, Vec<u8>)> {
+        let image = self
+            .directory()
+            .record::<Image>(&owner.to_string())
+            .await?
+            .ok_or_else(|| Refusal::not_found("image"))?;
+        Ok((image.media_type, from_base64(&image.base64).unwrap_or_default()))
+    }
+
+    /// Sets or removes an image. Its type is read from its first bytes, never from the sender.
+    async fn set_image(&self, owner: u64, target: &str, bytes: Option<&[u8]>) -> Result<()> {
+        let media_type = match bytes {
+            None => None,
+            Some(bytes) if bytes.len() > MAX_IMAGE => return Err(invalid("an image may have at most 1 MB")),
+            Some([0x89, b'P', b'N', b'G', ..]) => Some("image/png"),
+            Some([0xff, 0xd8, 0xff, ..]) => Some("image/jpeg"),
+            Some(_) => return Err(invalid("an image must be PNG or JPEG")),
+        };
+        match bytes.zip(media_type).map(|(bytes, media_type)| Image {
+            owner,
+            media_type: media_type.into(),
+            base64: to_base64(bytes),
+        }) {
+            Some(image) if self.directory().add_record(&image).await? => {}
+            Some(image) => self.put(&image, true).await?,
+            None => drop(self.directory().delete_record::<Image>(&owner.to_string()).await?),
+        }
+        self.record(if bytes.is_some() { "image.save" } else { "image.delete" }, target, "").await
+    }
+
+    fn directory(&self) -> &Directory {
+        self.gateway.accounts.directory()
+    }
+
+    async fn all<T: Record>(&self, key: impl ToString) -> Result<Vec<T>> {
+        self.directory().records(&[key.to_string()], 0..usize::MAX).await
+    }
+
+    /// Adds a record, or replaces one that still exists.
+    async fn put<T: Record + Clone>(&self, record: &T, exists: bool) -> Result<()> {
+        let replace = |old: &mut T| {
+            old.clone_from(record);
+            Ok(())
+        };
+        match exists {
+            true => self
+                .directory()
+                .update_record(&record.id(), replace)
+                .await?
+                .map(drop)
+                .ok_or_else(|| Refusal::not_found("such object any more")),
+            false if self.directory().add_record(record).await? => Ok(()),
+            false => Err(Refusal::conflict("this MRN is taken")),
+        }
+    }
+
+    fn stamp(&self, old: Option<Stamp>) -> Stamp {
+        Stamp { updated_at: self.now, ..old.unwrap_or_else(|| Stamp::new(self.now)) }
+    }
+
+    /// Accounts and the audit log, under the caller's name; the registry's own rules have passed.
+    fn admin(&self) -> Admin<'_> {
+        let name = Some(self.caller.name.clone())
+            .filter(|name| !name.is_empty())
+            .unwrap_or_else(|| "anonymous".into());
+        let caller =
+            management::Caller { name, manages: management::Reach::Domain, ..management::Caller::default() };
+        Admin { accounts: &self.gateway.accounts, config: &self.gateway.config, caller, now: self.now }
+    }
+
+    async fn record(&self, action: &str, target: &str, detail: &str) -> Result<()> {
+        self.admin().record(&format!("registry.{action}"), target, None, detail).await
+    }
+
+    async fn mail(&self, to: &str, subject: &str, body: String) -> Result<()> {
+        let mail = crate::platform::mail::Mail { to: to.into(), subject: subject.into(), body };
+        self.gateway.accounts.postbox().post(&crate::base::secret::random_id(), &mail, self.now).await
+    }
+
+    fn seal(&self, owner: u64, value: &impl serde::Serialize) -> Result<String> {
+        self.gateway.master.seal(&["registry", &owner.to_string()], value).map(to_base64)
+    }
+
+    fn unseal<T: serde::de::DeserializeOwned>(&self, owner: u64, sealed: Option<&String>) -> Option<T> {
+        self.gateway.master.unseal(&["registry", &owner.to_string()], &from_base64(sealed?)?)
+    }
+
+    fn require(&self, role: Role) -> Result<()> {
+        if self.caller.has(role) {
+            Ok(())
+        } else {
+            Err(self.forbidden(format_args!("this needs {}", role.name())))
+        }
+    }
+
+    fn forbidden(&self, detail: impl std::fmt::Display) -> Refusal {
+        Refusal::forbidden(detail).by(&self.caller.name)
+    }
+}
+
+/// Collects what is wrong with a body, to be answered all at once as MIR does.
+#[derive(Default)]
+struct Faults(Vec<String>);
+
+impl Faults {
+    fn check(&mut self, holds: bool, field: &str, problem: &str) {
+        self.0.extend((!holds).then(|| format!("{field} {problem}")));
+    }
+
+    /// Trims the text, and drops it if nothing is left.
+    fn text(&mut self, field: &str, value: &mut Option<String>, required: bool) {
+        *value = value.take().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty());
+        self.check(value.is_some() || !required, field, "must not be blank");
+        let is_plain = |text: &String| text.len() <= MAX_TEXT && !text.contains(char::is_control);
+        self.check(value.iter().all(is_plain), field, "has a control character or is too long");
+    }
+
+    fn required(&mut self, field: &str, value: &mut String) {
+        let mut text = Some(std::mem::take(value));
+        self.text(field, &mut text, true);
+        *value = text.unwrap_or_default();
+    }
+
+    fn links(&mut self, subsidiary: &mut Option<String>, home_mms: &mut Option<String>) {
+        self.text("mrnSubsidiary", subsidiary, false);
+        self.check(subsidiary.iter().all(|mrn| mrn::is_general(mrn)), "mrnSubsidiary", "is not an MRN");
+        self.text("homeMMSUrl", home_mms, false);
+    }
+
+    fn into_result(self) -> Result<()> {
+        if self.0.is_empty() { Ok(()) } else { Err(invalid(self.0.join(", "))) }
+    }
+}
+
+fn invalid(detail: impl std::fmt::Display) -> Refusal {
+    Refusal::invalid("input", detail)
+}
+
+const MAX_IMAGE: usize = 1 << 20;
+const MAX_TEXT: usize = 2000;

@@ -1,0 +1,339 @@
+//! What the registry stores. The `…Fields` are also MIR's JSON, in both directions.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::roles::Role;
+use crate::base::clock::Time;
+use crate::profiles::maritime::pki::Revocation;
+use crate::storage::directory::{History, Record};
+
+/// What every stored object has.
+#[derive(Clone, Copy, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Stamp {
+    pub id: u64,
+    pub created_at: Time,
+    pub updated_at: Time,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Organisation {
+    pub stamp: Stamp,
+    /// Its MRN's name, by which it is stored: `org` and `entity` MRNs share their names.
+    pub short_name: String,
+    /// Without the provider's attributes, which are kept sealed.
+    pub fields: OrganisationFields,
+    pub sealed_provider: Option<String>,
+    pub approved: bool,
+}
+
+#[derive(Clone, Default, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct OrganisationFields {
+    pub name: String,
+    pub mrn: String,
+    pub email: String,
+    pub url: String,
+    pub address: String,
+    pub country: String,
+    pub mrn_subsidiary: Option<String>,
+    #[serde(rename = "homeMMSUrl")]
+    pub home_mms_url: Option<String>,
+    /// `test-idp` (accounts kept here), `own-idp` or `external-idp`.
+    pub federation_type: Option<String>,
+    pub identity_provider_attributes: Option<Vec<Attribute>>,
+}
+
+#[derive(Clone, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Attribute {
+    pub attribute_name: String,
+    pub attribute_value: String,
+    pub start: Option<Date>,
+    pub end: Option<Date>,
+}
+
+/// Read from ISO 8601 or from milliseconds since 1970; written as ISO 8601.
+#[derive(Clone, Copy, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(try_from = "serde_json::Value")]
+#[schemars(with = "Time")]
+pub struct Date(pub Time);
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EntityKind {
+    User,
+    Vessel,
+    Service,
+    Device,
+    Mms,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Entity {
+    pub stamp: Stamp,
+    pub kind: EntityKind,
+    pub organisation: u64,
+    pub fields: EntityFields,
+    /// A user's account: its login and id.
+    pub account: Option<(String, String)>,
+    /// A service's client secret.
+    pub sealed_secret: Option<String>,
+}
+
+/// Each kind uses its own of these; the rest are dropped.
+#[derive(Clone, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct EntityFields {
+    pub mrn: String,
+    pub mrn_subsidiary: Option<String>,
+    #[serde(rename = "homeMMSUrl")]
+    pub home_mms_url: Option<String>,
+    /// With commas.
+    pub permissions: Option<String>,
+    pub name: Option<String>,
+    pub first_name: Option<String>,
+    pub last_name: Option<String>,
+    pub email: Option<String>,
+    pub url: Option<String>,
+    pub attributes: Option<Vec<Attribute>>,
+    pub cert_domain_name: Option<String>,
+    pub vessel: Option<VesselLink>,
+    /// `public`, `confidential` or `bearer-only`.
+    pub oidc_access_type: Option<String>,
+    pub oidc_redirect_uri: Option<String>,
+    /// Refused: versions are part of the MRN.
+    pub instance_version: Option<String>,
+}
+
+#[derive(Clone, Deserialize, JsonSchema, PartialEq, Serialize)]
+pub struct VesselLink {
+    pub mrn: String,
+}
+
+#[derive(Clone, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RoleMapping {
+    #[serde(flatten)]
+    pub stamp: Stamp,
+    pub id_organization: u64,
+    #[serde(flatten)]
+    pub fields: RoleFields,
+}
+
+#[derive(Clone, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RoleFields {
+    pub role_name: Role,
+    pub permission: String,
+}
+
+#[derive(Clone, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Agent {
+    #[serde(flatten)]
+    pub stamp: Stamp,
+    pub id_on_behalf_of_organization: u64,
+    #[serde(flatten)]
+    pub fields: AgentFields,
+}
+
+#[derive(Clone, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct AgentFields {
+    pub id_acting_organization: u64,
+    pub allowed_roles: Option<Vec<AllowedRole>>,
+}
+
+#[derive(Clone, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct AllowedRole {
+    pub role_name: Role,
+}
+
+/// Outlives its holder, for the CRL.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Issued {
+    pub stamp: Stamp,
+    /// Decimal.
+    pub serial: String,
+    pub pem: String,
+    pub thumbprint: String,
+    pub authority: String,
+    pub holder: u64,
+    pub start: Time,
+    pub end: Time,
+    pub revocation: Option<Revocation>,
+}
+
+/// An organisation's logo or a vessel's picture.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Image {
+    pub owner: u64,
+    pub media_type: String,
+    pub base64: String,
+}
+
+/// Changes whenever a client or provider does, which tells every node what to load again.
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Revision(pub History);
+
+impl Stamp {
+    /// Ids are random, so that nodes need no counter, and small enough for JavaScript.
+    pub fn new(now: Time) -> Self {
+        Self {
+            id: u64::from_be_bytes(crate::base::secret::random_bytes()) >> 12,
+            created_at: now,
+            updated_at: now,
+        }
+    }
+}
+
+impl Organisation {
+    pub fn is_federated(&self) -> bool {
+        self.fields.federation_type.as_deref().is_some_and(|kind| kind != "test-idp")
+    }
+}
+
+impl RoleFields {
+    pub fn describe(&self) -> String {
+        format!("{} = {}", self.permission, self.role_name.name())
+    }
+}
+
+impl EntityKind {
+    pub const ALL: [Self; 5] = [Self::User, Self::Vessel, Self::Service, Self::Device, Self::Mms];
+
+    pub fn name(self) -> &'static str {
+        self.facts().0
+    }
+
+    pub fn plural(self) -> &'static str {
+        self.facts().1
+    }
+
+    pub fn admin(self) -> Role {
+        self.facts().2
+    }
+
+    /// Finds an organisation's entities of this kind.
+    pub fn key_in(self, organisation: u64) -> String {
+        format!("{organisation} {}", self.name())
+    }
+
+    fn facts(self) -> (&'static str, &'static str, Role) {
+        match self {
+            Self::User => ("user", "users", Role::UserAdmin),
+            Self::Vessel => ("vessel", "vessels", Role::VesselAdmin),
+            Self::Service => ("service", "services", Role::ServiceAdmin),
+            Self::Device => ("device", "devices", Role::DeviceAdmin),
+            Self::Mms => ("mms", "mmses", Role::MmsAdmin),
+        }
+    }
+}
+
+impl EntityFields {
+    pub fn display_name(&self) -> String {
+        self.name.iter().chain(&self.first_name).chain(&self.last_name).cloned().collect::<Vec<_>>().join(" ")
+    }
+
+    pub fn permission_list(&self) -> Vec<String> {
+        self.permissions
+            .iter()
+            .flat_map(|list| list.split(','))
+            .map(str::trim)
+            .filter(|one| !one.is_empty())
+            .map(Into::into)
+            .collect()
+    }
+}
+
+impl TryFrom<serde_json::Value> for Date {
+    type Error = &'static str;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Self::Error> {
+        let millis = value.as_i64().or_else(|| value.as_str()?.parse().ok());
+        let text = |text: &str| {
+            crate::base::clock::parse(text)
+                .or_else(|| crate::base::clock::parse(&format!("{text}T00:00:00Z")))
+        };
+        millis
+            .and_then(|millis| crate::base::clock::from_unix(millis / 1000))
+            .or_else(|| text(value.as_str()?))
+            .map(Self)
+            .ok_or("not a date")
+    }
+}
+
+/// The one list of a kind whose records move between keys.
+pub const ALL: &str = "all";
+
+macro_rules! record {
+    ($type:ty, $kind:literal, |$this:ident| $id:expr, $keys:expr $(, list = $list:expr)?) => {
+        impl Record for $type {
+            const KIND: &str = $kind;
+
+            fn id(&self) -> String {
+                let $this = self;
+                $id.to_string()
+            }
+
+            fn keys(&self) -> Vec<String> {
+                let $this = self;
+                $keys.into_iter().flatten().collect()
+            }
+
+            $(fn list(&self) -> Option<String> {
+                Some($list(self))
+            })?
+        }
+    };
+}
+
+record!(
+    Organisation,
+    "organisation",
+    |o| o.short_name,
+    [
+        Some(o.stamp.id.to_string()),
+        Some(if o.approved { "approved" } else { "unapproved" }.into()),
+        (o.approved && o.sealed_provider.is_some()).then(|| "provider".into()),
+    ],
+    list = |_| ALL.to_owned()
+);
+record!(
+    Entity,
+    "entity",
+    |e| e.fields.mrn,
+    [
+        Some(e.organisation.to_string()),
+        Some(e.kind.key_in(e.organisation)),
+        e.fields.oidc_access_type.as_ref().map(|_| "client".into()),
+        e.fields.vessel.as_ref().map(|vessel| vessel.mrn.clone()),
+    ],
+    list = |e: &Entity| e.kind.key_in(e.organisation)
+);
+record!(RoleMapping, "role", |r| r.stamp.id, [Some(r.id_organization.to_string())]);
+record!(
+    Agent,
+    "agent",
+    |a| a.stamp.id,
+    [
+        Some(format!("for {}", a.id_on_behalf_of_organization)),
+        Some(format!("by {}", a.fields.id_acting_organization)),
+    ],
+    list = |_| ALL.to_owned()
+);
+record!(
+    Issued,
+    "certificate",
+    |c| c.serial,
+    [
+        Some(c.holder.to_string()),
+        Some(c.thumbprint.clone()),
+        c.revocation.as_ref().map(|_| format!("revoked by {}", c.authority)),
+    ]
+);
+record!(Image, "image", |i| i.owner, [Some(i.owner.to_string())]);
+record!(Revision, "registry-revision", |_r| "", [None::<String>]);

@@ -1,0 +1,7 @@
+//! What only some sites need, on top of the general gateway. A profile joins in through the traits of
+//! the folders above, and never imports another.
+//!
+//! Uses `manage` and what is above it. Only `app` names a profile.
+
+pub mod maritime;
+pub mod openwis;

@@ -1,0 +1,3 @@
+//! What OpenWIS portals need.
+
+pub mod openam;

@@ -1,0 +1,186 @@
+//! Where a person signs in: "choose your domain", the OASIS IdP Discovery protocol in both roles, and
+//! the common-domain cookie service.
+
+pub mod common_domain;
+mod page;
+mod search;
+
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+use actix_web::http::header;
+use futures_util::future::join_all;
+
+use self::page::Chooser;
+pub use self::page::home;
+use crate::base::error::{Kind, Refusal, Result, require_equal};
+use crate::broker::{self, Login, Step, remembered};
+use crate::config::web_address;
+use crate::platform::http_client::Reach;
+use crate::trust::{self, Endpoint, LOCAL, Provider, ProviderRole, Service};
+use crate::web::{self, Params, Visit, with_query};
+
+/// Sends the person to choose: at a partner's discovery service if one is up, else at our own page.
+pub async fn start(visit: &Visit, login: &Login) -> Result<HttpResponse> {
+    let (service, trust): (Arc<Service>, _) = (visit.member(&login.request.service).await?, visit.trust());
+    let own_page = with_query(&visit.network.url("/discovery"), &[("login", Some(&login.id))]);
+    // A partner's page cannot offer the providers of another circle, nor explain a rebuff.
+    let circle = trust.discovery_circle(&service, visit.now).filter(|_| login.rebuff.is_none());
+    let candidates = circle.map(|circle| circle.discovery.as_slice()).unwrap_or_default();
+    let probes =
+        candidates.iter().map(|url| visit.gateway.outbound.is_up(url.as_str(), Reach::Anywhere, visit.now));
+    let Some((partner, _)) = candidates.iter().zip(join_all(probes).await).find(|(_, up)| *up) else {
+        if let Some(circle) = circle {
+            tracing::warn!(
+                circle = circle.name,
+                "no discovery service of this circle answers; using our own page"
+            );
+        }
+        return Ok(web::redirect(&own_page));
+    };
+    // The site that hosts the circle's service has the same circle file as the others.
+    if partner.as_str() == visit.network.url("/discovery") {
+        return Ok(web::redirect(&own_page));
+    }
+    let back = with_query(&visit.network.url("/discovery/return"), &[("login", Some(&login.id))]);
+    Ok(web::redirect(&with_query(
+        partner.as_str(),
+        &[("entityID", Some(&visit.network.sp_entity_id)), ("return", Some(&back))],
+    )))
+}
+
+/// A partner's discovery service sends the person back. Its word counts no more than a click on our page.
+pub async fn returned(visit: &Visit) -> Result<Step> {
+    let params = visit.params()?;
+    let login = Login::resume(visit, params.require("login")?).await?;
+    match params.get("entityID") {
+        Some(id) => {
+            broker::choose(visit, login, if id == visit.network.idp_entity_id { LOCAL } else { id }, true)
+                .await
+        }
+        None => {
+            Ok(web::redirect(&with_query(&visit.network.url("/discovery"), &[("login", Some(&login.id))]))
+                .into())
+        }
+    }
+}
+
+/// `/discovery`: for a login of ours, for another SP by the OASIS protocol, or on its own.
+pub async fn page(visit: &Visit) -> Result<Step> {
+    let params = visit.params()?;
+    if let Some(id) = params.get("forget").filter(|_| visit.is_post()) {
+        remembered::record(visit, remembered::public_id(visit, id), false);
+        let again: Vec<_> =
+            ["login"].iter().chain(&OASIS_PARAMETERS).map(|name| (*name, params.get(name))).collect();
+        return Ok(web::redirect(&with_query(&visit.network.url("/discovery"), &again)).into());
+    }
+    let choice = params.get("provider").filter(|_| visit.is_post());
+    match (params.get("login"), params.get("entityID")) {
+        (Some(id), _) => {
+            let login = Login::resume(visit, id).await?;
+            if let Some(provider) = choice {
+                return broker::choose(visit, login, provider, params.get("remember").is_some()).await;
+            }
+            let service = visit.member(&login.request.service).await?;
+            let notice =
+                login.rebuff.as_ref().map(|rebuff| (rebuff.explanation(visit), rebuff.reference.clone()));
+            Chooser { service, context: vec![("login", id)], saml_only: false, notice }
+                .show(visit, &params)
+                .await
+                .map(Step::from)
+        }
+        (None, Some(id)) => {
+            for_partner(visit, &params, id, choice).await.map(Step::from).map_err(|refusal| refusal.by(id))
+        }
+        (None, None) if params.get("return").is_some() => {
+            Err(Refusal::invalid("parameters", "`entityID` is missing"))
+        }
+        (None, None) => home(visit).await.map(Step::from),
+    }
+}
+
+/// Identity Provider Discovery Service Protocol 2.4.
+async fn for_partner(
+    visit: &Visit,
+    params: &Params,
+    entity_id: &str,
+    choice: Option<&str>,
+) -> Result<HttpResponse> {
+    let service: Arc<Service> = visit.member(entity_id).await?;
+    params
+        .get("policy")
+        .map(|policy| require_equal("parameters", SINGLE_POLICY, Some(policy)))
+        .transpose()?;
+    let name = params.get("returnIDParam").unwrap_or("entityID");
+    let address = return_address(&service, params.get("return"), name)?;
+    let answer = |provider: Option<&Provider>| {
+        web::redirect(&with_query(
+            address,
+            &[(name, provider.map(|provider| remembered::public_id(visit, &provider.id)))],
+        ))
+    };
+    if let Some(choice) = choice {
+        let provider = visit.meet(entity_id, choice).await?.provider;
+        if !provider.speaks_saml() {
+            return Err(Refusal::new(
+                Kind::Untrusted,
+                "provider",
+                "a SAML service cannot go to an OIDC provider by itself",
+            ));
+        }
+        remembered::record(
+            visit,
+            remembered::public_id(visit, &provider.id),
+            params.get("remember").is_some(),
+        );
+        return Ok(answer(Some(&provider)));
+    }
+    if matches!(params.get("isPassive"), Some("true" | "1")) {
+        let remembered = remembered::usable_for(visit, &service).await;
+        return Ok(answer(
+            remembered.iter().find(|provider| provider.speaks_saml()).map(|provider| &**provider),
+        ));
+    }
+    let context = OASIS_PARAMETERS.into_iter().filter_map(|name| Some((name, params.get(name)?))).collect();
+    Chooser { service: Arc::clone(&service), context, saml_only: true, notice: None }
+        .show(visit, params)
+        .await
+}
+
+/// A registered DiscoveryResponse; only its query may differ (section 2.5).
+fn return_address<'a>(service: &'a Service, asked: Option<&'a str>, id_parameter: &str) -> Result<&'a str> {
+    let registered = service.saml().map(|sp| sp.discovery_responses.as_slice()).unwrap_or_default();
+    if registered.is_empty() {
+        return Err(Refusal::invalid("return-address", "this service's metadata has no DiscoveryResponse")
+            .by(&service.id));
+    }
+    let stem = |address: &'a str| address.split('?').next();
+    let address =
+        asked.or(Endpoint::default_among(registered.iter()).map(|endpoint| endpoint.location.as_str()));
+    let is_registered =
+        |address: &&'a str| registered.iter().any(|endpoint| stem(&endpoint.location) == stem(address));
+    let is_open = |address: &&str| {
+        web_address(address).is_some_and(|url| url.query_pairs().all(|(name, _)| name != id_parameter))
+    };
+    address.filter(is_registered).filter(is_open).ok_or_else(|| {
+        Refusal::mismatch(
+            "return-address",
+            registered.iter().map(|endpoint| &endpoint.location).collect::<Vec<_>>(),
+            asked,
+        )
+    })
+}
+
+/// A logo that a provider's metadata holds inline.
+pub fn logo(visit: &Visit) -> Result<HttpResponse> {
+    let provider = visit.trust().member::<ProviderRole>(visit.params()?.require("provider")?, visit.now)?;
+    let (media_type, image) =
+        trust::logo(&provider).ok_or_else(|| Refusal::new(Kind::NotFound, "not-found", "no logo"))?;
+    Ok(HttpResponse::Ok()
+        .content_type(media_type)
+        .insert_header((header::CACHE_CONTROL, "max-age=86400"))
+        .body(image))
+}
+
+const OASIS_PARAMETERS: [&str; 3] = ["entityID", "return", "returnIDParam"];
+const SINGLE_POLICY: &str = "urn:oasis:names:tc:SAML:profiles:SSO:idp-discovery-protocol:single";

@@ -1,0 +1,176 @@
+//! "Choose your domain": a list for a few providers, a search for many.
+
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
+use askama::Template;
+
+use super::search::search;
+use crate::base::error::Result;
+use crate::base::text::{clipped, ignoring_accents};
+use crate::broker::{Session, remembered};
+use crate::trust::{LOCAL, Provider, ProviderRole, Service};
+use crate::web::{self, Frame, Params, Visit, with_query};
+
+pub struct Chooser<'a> {
+    pub service: Arc<Service>,
+    /// The parameters that every form and link must carry on.
+    pub context: Vec<(&'static str, &'a str)>,
+    pub saml_only: bool,
+    /// A sentence and its reference.
+    pub notice: Option<(String, String)>,
+}
+
+#[derive(Template)]
+#[template(path = "choose.html")]
+struct ChoosePage<'a> {
+    frame: Frame,
+    chooser: &'a Chooser<'a>,
+    service: &'a str,
+    remembered: Vec<Choice>,
+    /// Set where there are too many providers to list.
+    query: Option<&'a str>,
+    status: String,
+    choices: Vec<Choice>,
+    more: Option<String>,
+    contact: Option<&'a str>,
+}
+
+struct Choice {
+    id: String,
+    name: String,
+    domain: Option<String>,
+    logo: Option<String>,
+}
+
+impl Chooser<'_> {
+    pub async fn show(&self, visit: &Visit, params: &Params) -> Result<HttpResponse> {
+        let words = visit.words();
+        let is_offered = |provider: &&Arc<Provider>| !self.saml_only || provider.speaks_saml();
+        let remembered: Vec<_> = remembered::usable_for(visit, &self.service).await;
+        let offer = visit.trust().offer(&self.service, visit.now);
+        let listed = || offer.providers.iter().filter(is_offered).filter(|provider| !provider.listing.hidden);
+        let query: String = params.get("q").unwrap_or_default().chars().take(MAX_QUERY).collect();
+        let is_search = listed().nth(MAX_LISTED).is_some();
+        let mut matches = match (is_search, query.trim().is_empty()) {
+            (false, _) => listed()
+                .filter(|provider| remembered.iter().all(|r| r.id != provider.id))
+                .map(|provider| (0, provider))
+                .collect(),
+            (true, true) => Vec::new(),
+            (true, false) => search(listed(), &query),
+        };
+
+        let (total, start) =
+            (matches.len(), params.get("from").and_then(|from| from.parse().ok()).unwrap_or(0usize));
+        let end = start.saturating_add(PAGE).min(total);
+        // Folding thousands of names takes too long, so a broad search is cut in the order of the
+        // index, whose text starts with the first name.
+        let order = |&(rank, provider): &(u8, &'_ Arc<Provider>)| (rank, provider.id != LOCAL);
+        if total <= 4 * PAGE {
+            matches.sort_by_cached_key(|found| {
+                (order(found), ignoring_accents(found.1.name(words.language)), found.1.id.clone())
+            });
+        } else if start < end {
+            let by_index = |a: &(u8, &Arc<Provider>), b: &(u8, &Arc<Provider>)| {
+                (order(a), &a.1.listing.search_text, &a.1.id).cmp(&(
+                    order(b),
+                    &b.1.listing.search_text,
+                    &b.1.id,
+                ))
+            };
+            matches.select_nth_unstable_by(end - 1, by_index);
+            matches.truncate(end);
+            let (_, _, rest_of_page) = matches.select_nth_unstable_by(start, by_index);
+            rest_of_page.sort_unstable_by(by_index);
+        }
+
+        let mut address: Vec<_> = self.context.iter().map(|&(name, value)| (name, Some(value))).collect();
+        address.push(("q", Some(query.as_str()).filter(|query| !query.is_empty())));
+        let frame = Frame::new(visit).translatable("/discovery", &address);
+        let more = (end < total).then(|| {
+            with_query(
+                &with_query(&format!("{}/discovery", frame.prefix), &address),
+                &[("from", Some(&end.to_string()))],
+            )
+        });
+        let support = visit
+            .gateway
+            .config
+            .domain
+            .contacts
+            .iter()
+            .min_by_key(|contact| contact.role != crate::config::ContactRole::Support);
+        let page = ChoosePage {
+            chooser: self,
+            service: self.service.name(words.language),
+            remembered: remembered
+                .iter()
+                .filter(is_offered)
+                .map(|provider| Choice::new(&frame, provider))
+                .collect(),
+            query: is_search.then_some(&query),
+            status: match total {
+                _ if query.trim().is_empty() => String::new(),
+                0 => words.get("search_none").into(),
+                1 => words.get("search_one").into(),
+                2..=10 => words.with("search_some", total),
+                _ => words.with("search_many", total),
+            },
+            choices: matches
+                .iter()
+                .take(end)
+                .skip(start)
+                .map(|(_, provider)| Choice::new(&frame, provider))
+                .collect(),
+            more,
+            contact: support
+                .filter(|_| total == 0 && !query.trim().is_empty())
+                .map(|contact| contact.email.trim_start_matches("mailto:")),
+            frame,
+        };
+        web::render(StatusCode::OK, &page)
+    }
+}
+
+impl Choice {
+    fn new(frame: &Frame, provider: &Provider) -> Self {
+        let logo =
+            || with_query(&format!("{}/discovery/logo", frame.prefix), &[("provider", Some(&provider.id))]);
+        Self {
+            id: provider.id.clone(),
+            name: clipped(provider.name(frame.words.language), 200),
+            domain: provider.listing.domains.first().cloned(),
+            logo: provider.listing.has_logo.then(logo),
+        }
+    }
+}
+
+/// The gateway's own page: whether one is signed in, and the remembered domains to forget.
+pub async fn home(visit: &Visit) -> Result<HttpResponse> {
+    #[derive(Template)]
+    #[template(path = "home.html")]
+    struct HomePage {
+        frame: Frame,
+        signed_in_at: Option<String>,
+        way_back: Option<(String, String)>,
+        remembered: Vec<Choice>,
+    }
+    let (frame, trust) = (Frame::new(visit).translatable("/discovery", &[]), visit.trust());
+    let choice = |id: &str| {
+        let id = if id == visit.network.idp_entity_id { LOCAL } else { id };
+        trust.member::<ProviderRole>(id, visit.now).ok().map(|provider| Choice::new(&frame, &provider))
+    };
+    let session = Session::of_browser(visit).await?;
+    let signed_in_at = session
+        .as_ref()
+        .and_then(|session| choice(&session.current_sign_in(visit)?.provider))
+        .map(|choice| choice.name);
+    let remembered = remembered::read(visit).iter().rev().filter_map(|id| choice(id)).collect();
+    web::render(StatusCode::OK, &HomePage { frame, signed_in_at, remembered, way_back: visit.way_back() })
+}
+
+const MAX_LISTED: usize = 12;
+const PAGE: usize = 25;
+const MAX_QUERY: usize = 200;

@@ -1,0 +1,195 @@
+//! Login for a portal with no SAML or OIDC code: its proxy asks us about each request.
+//!
+//! The proxy forwards `PORTAL/_fedgate/…` to `/fedlet/ID/…`, so every step but `start` runs on the
+//! portal's own site, with the portal's cookies.
+
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+use chrono::TimeDelta;
+use cookie::{Cookie, SameSite};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Time;
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::{hashed, random_id, same};
+use crate::broker::{self, Admission, Reference, Step};
+use crate::identity::{Attributes, FedletReply, LoginRequest, Reply, SubjectKind};
+use crate::trust::{Fedlet, ServiceRole};
+use crate::web::{self, Params, Visit, with_query};
+
+/// Carries an admission from our site to the portal's.
+#[derive(Deserialize, Serialize)]
+struct Code {
+    reference: Reference,
+    subject: String,
+    reply: FedletReply,
+    expires: Time,
+}
+
+pub async fn route(visit: &Visit, id: &str, step: &str) -> Result<Step> {
+    let portal = Portal::find(visit, id)?;
+    visit.note_service(id);
+    // Some proxies pass the original query on to us, and it is not ours to judge.
+    let param = |name| {
+        Params::parse(visit.request.query_string().as_bytes()).ok().and_then(|params| params.owned(name))
+    };
+    let asked_path = || {
+        ["x-original-uri", "x-forwarded-uri"]
+            .into_iter()
+            .find_map(|name| visit.header(name))
+            .map(String::from)
+    };
+    let outcome = async {
+        Ok(match step {
+            "auth" => {
+                portal.identify().await?.unwrap_or_else(|| HttpResponse::Unauthorized().finish()).into()
+            }
+            "forward" => match portal.identify().await? {
+                Some(headers) => headers.into(),
+                None => portal.login(asked_path())?.into(),
+            },
+            "login" => portal
+                .login(asked_path().filter(|path| !path.contains("/_fedgate/")).or_else(|| param("return")))?
+                .into(),
+            "start" => {
+                let reply = param("state").and_then(|state| visit.unseal(&["fedlet-state", id], &state));
+                let reply = reply.ok_or_else(|| {
+                    Refusal::invalid("parameters", "`state` is not one that we made for this portal")
+                })?;
+                broker::begin(visit, LoginRequest::new(id, SubjectKind::Pairwise, Reply::Fedlet(reply)))
+                    .await?
+            }
+            "callback" => portal.callback(&param("code").unwrap_or_default()).await?.into(),
+            // Ending our session is all that it takes, and our own page asks first.
+            "logout" => web::redirect(&visit.network.url("/logout")).into(),
+            _ => return Err(Refusal::not_found("such address")),
+        })
+    };
+    outcome.await.map_err(|refusal| refusal.by(id))
+}
+
+pub fn admit(visit: &Visit, admission: &Admission, reply: &FedletReply) -> Result<HttpResponse> {
+    let portal = Portal::find(visit, &admission.request.service)?;
+    let code = Code {
+        reference: Reference::of(admission),
+        subject: admission.subject.clone(),
+        reply: reply.clone(),
+        expires: visit.now + CODE_LIFETIME,
+    };
+    let code = visit.seal(&["fedlet-code", &portal.settings.id], &code)?;
+    Ok(web::redirect(&with_query(&portal.settings.url.join("/_fedgate/callback"), &[("code", Some(&code))])))
+}
+
+struct Portal<'a> {
+    visit: &'a Visit,
+    settings: Arc<Fedlet>,
+}
+
+impl<'a> Portal<'a> {
+    fn find(visit: &'a Visit, id: &str) -> Result<Self> {
+        match &visit.trust().member(id, visit.now)?.role {
+            ServiceRole::Fedlet(settings) => Ok(Self { visit, settings: Arc::clone(settings) }),
+            _ => {
+                Err(Refusal::new(Kind::Untrusted, "unknown-partner", "this service is not a [[fedlet]]")
+                    .by(id))
+            }
+        }
+    }
+
+    /// The identity headers, if the browser is signed in and still admitted.
+    async fn identify(&self) -> Result<Option<HttpResponse>> {
+        let pass =
+            self.cookie("pass").and_then(|pass| self.visit.unseal(&["fedlet-pass", &self.settings.id], pass));
+        let Some((reference, subject)): Option<(Reference, String)> = pass else { return Ok(None) };
+        match reference.resolve(self.visit).await {
+            Ok((_, released)) => Ok(Some(identity_headers(&subject, &released))),
+            Err(refusal) if refusal.kind == Kind::Unauthenticated => Ok(None),
+            Err(outage) => Err(outage),
+        }
+    }
+
+    fn login(&self, path: Option<String>) -> Result<HttpResponse> {
+        let mark = self.cookie("browser").filter(|mark| mark.len() == 40).map_or_else(random_id, Into::into);
+        self.set_cookie("browser", &mark);
+        let return_path = path.filter(|path| path.starts_with('/') && path.len() <= MAX_PATH);
+        let reply = FedletReply {
+            browser: hashed(&mark),
+            return_path: return_path.unwrap_or_else(|| self.settings.url.parsed().path().into()),
+        };
+        let state = self.visit.seal(&["fedlet-state", &self.settings.id], &reply)?;
+        Ok(web::redirect(&with_query(
+            &self.visit.network.url(&format!("/fedlet/{}/start", self.settings.id)),
+            &[("state", Some(&state))],
+        )))
+    }
+
+    async fn callback(&self, sealed: &str) -> Result<HttpResponse> {
+        let code: Option<Code> = self.visit.unseal(&["fedlet-code", &self.settings.id], sealed);
+        let code = code.filter(|code| self.visit.now < code.expires);
+        let code = code.ok_or_else(|| {
+            Refusal::new(Kind::Expired, "code", "it has expired, or is not for this portal")
+        })?;
+        if !self.cookie("browser").is_some_and(|mark| same(&hashed(mark), &code.reply.browser)) {
+            return Err(Refusal::invalid(
+                "browser",
+                "expected the portal's cookie of the browser that started this login",
+            ));
+        }
+        self.visit.use_once(&["fedlet-code", sealed], code.expires).await?;
+        self.set_cookie(
+            "pass",
+            &self.visit.seal(&["fedlet-pass", &self.settings.id], &(code.reference, code.subject))?,
+        );
+        // After the origin, a path that starts with a slash cannot lead elsewhere.
+        Ok(web::redirect(
+            &(self.settings.url.parsed().origin().ascii_serialization() + &code.reply.return_path),
+        ))
+    }
+
+    fn cookie(&self, purpose: &str) -> Option<&str> {
+        let wanted = self.cookie_name(purpose);
+        self.visit.all_cookies().find(|(name, _)| *name == wanted).map(|(_, value)| value)
+    }
+
+    fn set_cookie(&self, purpose: &str, value: &str) {
+        let cookie = Cookie::build((self.cookie_name(purpose), value))
+            .path("/")
+            .http_only(true)
+            .same_site(SameSite::Lax);
+        self.visit.send_cookie(cookie.secure(self.is_https()).build().to_string());
+    }
+
+    fn cookie_name(&self, purpose: &str) -> String {
+        format!("{}fedlet_{purpose}_{}", if self.is_https() { "__Host-" } else { "" }, self.settings.id)
+    }
+
+    fn is_https(&self) -> bool {
+        self.settings.url.parsed().scheme() == "https"
+    }
+}
+
+/// Every header is sent even when empty, so that a proxy always overwrites the client's own.
+fn identity_headers(subject: &str, released: &Attributes) -> HttpResponse {
+    const UNSAFE: &AsciiSet = &CONTROLS.add(b'%').add(b',');
+    let encoded = |text: &str| utf8_percent_encode(text, UNSAFE).to_string();
+    let mut response = HttpResponse::Ok();
+    response.insert_header(("X-Fedgate-Subject", subject));
+    for (header, name) in [
+        ("Username", "username"),
+        ("Name", "display_name"),
+        ("Email", "email"),
+        ("Groups", "groups"),
+        ("Profile", "profile"),
+    ] {
+        let values: Vec<_> = released.get(name).into_iter().flatten().map(|value| encoded(value)).collect();
+        response.insert_header((format!("X-Fedgate-{header}"), values.join(",")));
+    }
+    response
+        .insert_header(("X-Fedgate-Attributes", encoded(&serde_json::json!(released).to_string())))
+        .finish()
+}
+
+const CODE_LIFETIME: TimeDelta = TimeDelta::seconds(60);
+const MAX_PATH: usize = 2000;

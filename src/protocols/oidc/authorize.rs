@@ -1,0 +1,283 @@
+//! The authorization endpoint: turns a request into a [`LoginRequest`], and answers it with a code.
+
+use actix_web::HttpResponse;
+use serde_json::Value;
+
+use super::grant::Grant;
+use super::{Client, issuer, logout, realm};
+use crate::base::error::{Refusal, Result};
+use crate::base::secret::{from_base64url, hashed};
+use crate::broker::{self, Admission, Step};
+use crate::config::web_address;
+use crate::identity::{Comparison, Decline, Demand, LoginRequest, OidcReply, Prompt, Reply, SubjectKind};
+use crate::trust::{CERTIFICATE, GrantType, LOCAL};
+use crate::web::{self, Framing, Params, Visit, with_query};
+
+pub async fn authorize(visit: &Visit) -> Result<Step> {
+    let params = visit.params()?;
+    let client = Client::find(visit, params.require("client_id")?)?;
+    visit.note_service(&client.id);
+    let reply = OidcReply {
+        redirect_uri: params.require("redirect_uri").map_err(|refusal| refusal.by(&client.id))?.into(),
+        state: params.owned("state"),
+        form_post: params.get("response_mode") == Some("form_post"),
+        in_fragment: params.get("response_mode") == Some("fragment") && realm(visit).is_some(),
+        issuer: issuer(visit),
+        ..OidcReply::default()
+    };
+    let redirect = RegisteredRedirect::check(&client, &reply)?;
+    match read_request(visit, &client, &params, reply.clone()) {
+        Ok(request) => broker::begin(visit, request).await,
+        Err((code, cause)) => {
+            let description = format!(
+                "{} (reference {})",
+                cause.check,
+                cause.clone().by(&client.id).log(&visit.network.name)
+            );
+            redirect.answer(visit, &[("error", code), ("error_description", &description)]).map(Step::from)
+        }
+    }
+}
+
+pub fn admit(visit: &Visit, admission: &Admission, reply: &OidcReply) -> Result<HttpResponse> {
+    let redirect = RegisteredRedirect::check(&Client::find(visit, &admission.request.service)?, reply)?;
+    redirect.answer(visit, &[("code", &Grant::issue_code(visit, admission, reply)?)])
+}
+
+pub fn decline(
+    visit: &Visit,
+    request: &LoginRequest,
+    reply: &OidcReply,
+    reason: Decline,
+) -> Result<HttpResponse> {
+    let code = match reason {
+        Decline::NeedsInteraction | Decline::NoSuchSubject => "login_required",
+        Decline::Cancelled | Decline::ProviderFailed => "access_denied",
+        Decline::ContextNotMet => "unmet_authentication_requirements",
+    };
+    RegisteredRedirect::check(&Client::find(visit, &request.service)?, reply)?
+        .answer(visit, &[("error", code)])
+}
+
+/// Proof that the client has registered this address. Nothing is sent to a client without one.
+struct RegisteredRedirect<'a>(&'a OidcReply);
+
+impl<'a> RegisteredRedirect<'a> {
+    fn check(client: &Client, reply: &'a OidcReply) -> Result<Self> {
+        let asked = &reply.redirect_uri;
+        let is_same = |registered: &String| {
+            registered == asked || client.native && differs_in_loopback_port(registered, asked)
+        };
+        match client.redirect_uris.iter().any(is_same)
+            || client.is_certificate_client && is_localhost_nine(asked)
+        {
+            true => Ok(Self(reply)),
+            false => Err(Refusal::mismatch("redirect-uri", &client.redirect_uris, asked).by(&client.id)),
+        }
+    }
+
+    fn answer(&self, visit: &Visit, outcome: &[(&str, &str)]) -> Result<HttpResponse> {
+        let common = [("state", self.0.state.as_deref()), ("iss", Some(self.0.issuer.as_str()))];
+        // A known MIR client takes all that follows `&code=`, so the code comes last and never first.
+        let fields: Vec<_> =
+            common.into_iter().chain(outcome.iter().map(|&(name, value)| (name, Some(value)))).collect();
+        match (self.0.form_post, self.0.in_fragment) {
+            (true, _) => web::post_form(visit, &self.0.redirect_uri, &fields, Framing::Forbidden),
+            (_, true) => Ok(web::redirect(&format!(
+                "{}#{}",
+                self.0.redirect_uri,
+                with_query("?", &fields).trim_start_matches('?')
+            ))),
+            _ => Ok(web::redirect(&with_query(&self.0.redirect_uri, &fields))),
+        }
+    }
+}
+
+/// MIR's pattern `http://localhost:9*`, held to a port that starts with 9.
+fn is_localhost_nine(asked: &str) -> bool {
+    asked.starts_with("http://localhost:9")
+        && web_address(asked)
+            .is_some_and(|url| url.host_str() == Some("localhost") && url.fragment().is_none())
+}
+
+/// The provider that one of MIR's `kc_idp_hint` aliases stands for.
+fn hinted_by_alias(alias: &str) -> String {
+    match alias.to_lowercase().as_str() {
+        "certificates" => CERTIFICATE.into(),
+        "users" => LOCAL.into(),
+        short_name => crate::profiles::maritime::registry::partners::provider_id(short_name),
+    }
+}
+
+/// A native app listens on whatever port is free (RFC 8252 7.3).
+fn differs_in_loopback_port(registered: &str, asked: &str) -> bool {
+    let without_port = |uri: &str| {
+        let host = ["http://127.0.0.1", "http://[::1]"].into_iter().find(|host| uri.starts_with(host))?;
+        let rest = uri.strip_prefix(host)?;
+        let rest =
+            rest.strip_prefix(':').map_or(rest, |port| port.trim_start_matches(|c: char| c.is_ascii_digit()));
+        (rest.is_empty() || rest.starts_with(['/', '?'])).then(|| format!("{host}{rest}"))
+    };
+    web_address(asked).is_some()
+        && without_port(asked).is_some_and(|asked| Some(asked) == without_port(registered))
+}
+
+/// An error goes back to the client under its OAuth code.
+type Checked<T> = Result<T, (&'static str, Refusal)>;
+
+fn read_request(
+    visit: &Visit,
+    client: &Client,
+    params: &Params,
+    mut reply: OidcReply,
+) -> Checked<LoginRequest> {
+    check_flow(client, params, &reply)?;
+    reply.code_challenge = read_challenge(client, params)?;
+    reply.nonce = params.owned("nonce");
+    reply.scopes = read_scopes(visit, client, params)?;
+    let claims: Value = match params.get("claims").map(serde_json::from_str).transpose() {
+        Ok(None) => Value::Null,
+        Ok(Some(claims @ Value::Object(_))) => claims,
+        _ => return Err(invalid("claims", "`claims` is not a JSON object")),
+    };
+    let sections =
+        ["id_token", "userinfo"].into_iter().filter_map(|section| claims.get(section)?.as_object());
+    reply.claims = sections.flat_map(|section| section.keys().cloned()).collect();
+
+    let prompts = params.words("prompt");
+    let has = |prompt: &str| prompts.iter().any(|given| given == prompt);
+    if has("none") && prompts.len() > 1
+        || !prompts
+            .iter()
+            .all(|prompt| ["none", "login", "consent", "select_account"].contains(&prompt.as_str()))
+    {
+        return Err(invalid("prompt", format_args!("cannot do {prompts:?}")));
+    }
+    let max_age = params
+        .get("max_age")
+        .map(str::parse::<u32>)
+        .transpose()
+        .map_err(|_| invalid("max-age", "`max_age` is not a number of seconds"))?;
+    let mut contexts = requested_values(&claims, "acr");
+    // An essential claim must have one of the very values asked for (OIDC Core 5.5.1.1).
+    let essential =
+        !contexts.is_empty() && claims.pointer("/id_token/acr/essential") == Some(&Value::Bool(true));
+    let comparison = if essential { Comparison::Exact } else { Comparison::AnyOrStronger };
+    if contexts.is_empty() {
+        contexts = params.words("acr_values");
+    }
+    let hinted =
+        params.get("id_token_hint").map(|hint| logout::read_hint(visit, hint, Some(&client.id))).transpose();
+    let hinted = hinted.map_err(|cause| ("invalid_request", cause))?.map(|hint| hint.subject);
+    let alias = params.get("kc_idp_hint").filter(|_| realm(visit).is_some()).map(hinted_by_alias);
+    let subject_kind = if client.pairwise { SubjectKind::Pairwise } else { SubjectKind::Public };
+    Ok(LoginRequest {
+        // Only a form_post answer stays in the browser's history, from where Back would repeat it.
+        id: reply
+            .nonce
+            .as_ref()
+            .filter(|_| reply.form_post)
+            .map(|nonce| hashed(&format!("{nonce} {:?}", reply.state))),
+        prompt: match (has("none"), has("select_account")) {
+            (true, _) => Prompt::Never,
+            (_, true) => Prompt::Choose,
+            _ => Prompt::AsNeeded,
+        },
+        // Its caller may hold several certificates and one cookie jar.
+        max_age: if has("login") || client.is_certificate_client { Some(0) } else { max_age },
+        demand: (!contexts.is_empty()).then_some(Demand { contexts, comparison }),
+        provider_hints: crate::identity::HINT_PARAMETERS
+            .into_iter()
+            .filter_map(|name| params.owned(name))
+            .chain(alias)
+            .collect(),
+        login_hint: params.owned("login_hint"),
+        expected_subject: requested_values(&claims, "sub").into_iter().next().or(hinted),
+        offline: reply.scopes.iter().any(|scope| scope == "offline_access"),
+        ..LoginRequest::new(&client.id, subject_kind, Reply::Oidc(reply))
+    })
+}
+
+fn check_flow(client: &Client, params: &Params, reply: &OidcReply) -> Checked<()> {
+    for (name, code) in [("request", "request_not_supported"), ("request_uri", "request_uri_not_supported")] {
+        if params.get(name).is_some() {
+            return Err((code, Refusal::invalid("request-object", "request objects are not supported")));
+        }
+    }
+    match (params.get("response_type"), params.get("response_mode")) {
+        (None, _) => Err(invalid("response-type", "`response_type` is missing")),
+        (Some("code"), _) if !client.may_use(GrantType::AuthorizationCode) => Err((
+            "unauthorized_client",
+            Refusal::invalid("grant-type", "`grant_types` lacks authorization_code"),
+        )),
+        (Some("code"), None | Some("query" | "form_post")) => Ok(()),
+        (Some("code"), _) if reply.in_fragment => Ok(()),
+        (Some("code"), Some(other)) => {
+            Err(("invalid_request", Refusal::mismatch("response-mode", ["query", "form_post"], other)))
+        }
+        (Some(other), _) => {
+            Err(("unsupported_response_type", Refusal::mismatch("response-type", "code", other)))
+        }
+    }
+}
+
+fn read_challenge(client: &Client, params: &Params) -> Checked<Option<String>> {
+    match (params.get("code_challenge"), params.get("code_challenge_method")) {
+        (None, None) if client.needs_pkce() => Err(invalid("pkce", "a public client must use PKCE")),
+        (None, None) => Ok(None),
+        (Some(challenge), Some("S256")) if from_base64url(challenge).is_some_and(|hash| hash.len() == 32) => {
+            Ok(Some(challenge.into()))
+        }
+        (_, method) => {
+            Err(("invalid_request", Refusal::mismatch("pkce", "a code_challenge by S256", method)))
+        }
+    }
+}
+
+/// Scopes that we do not know are dropped (OIDC Core 3.1.2.1).
+fn read_scopes(visit: &Visit, client: &Client, params: &Params) -> Checked<Vec<String>> {
+    let (trust, mut scopes) = (visit.trust(), params.words("scope"));
+    scopes.retain(|scope| match scope.as_str() {
+        "offline_access" => client.may_use(GrantType::RefreshToken),
+        _ => {
+            client.scopes.contains(scope)
+                || trust.attributes().iter().any(|(_, definition)| definition.scope == *scope)
+        }
+    });
+    crate::base::text::drop_repeats(&mut scopes);
+    match scopes.iter().any(|scope| scope == "openid") {
+        true => Ok(scopes),
+        false => Err(("invalid_scope", Refusal::invalid("scope", "`scope` lacks openid"))),
+    }
+}
+
+/// The `value` or `values` asked of one ID token claim (OIDC Core 5.5.1).
+fn requested_values(claims: &Value, name: &str) -> Vec<String> {
+    let asked = |key| claims.get("id_token")?.get(name)?.get(key);
+    let values = asked("values").and_then(Value::as_array).into_iter().flatten().chain(asked("value"));
+    values.filter_map(Value::as_str).map(Into::into).collect()
+}
+
+fn invalid(check: &'static str, detail: impl std::fmt::Display) -> (&'static str, Refusal) {
+    ("invalid_request", Refusal::invalid(check, detail))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_port_of_a_loopback_address_may_differ() {
+        let fits = |asked| differs_in_loopback_port("http://127.0.0.1/done", asked);
+        assert!(fits("http://127.0.0.1:49152/done"));
+        for other in [
+            "http://127.0.0.1:1/other",
+            "http://127.0.0.1:1@a.test/done",
+            "http://127.0.0.1.a.test/done",
+            "http://127.0.0.12/done",
+        ] {
+            assert!(!fits(other), "{other}");
+        }
+        assert!(!differs_in_loopback_port("https://a.test/done", "https://a.test:1/done"));
+    }
+}

@@ -1,0 +1,220 @@
+//! One authorization, as one record. Its code and tokens are sealed references to that record, so the
+//! store holds no bearer secret, and removing the record revokes them all.
+
+use std::rc::Rc;
+
+use chrono::TimeDelta;
+use serde::{Deserialize, Serialize};
+
+use super::{Client, jwt};
+use crate::base::clock::{self, Time};
+use crate::base::error::{Refusal, Result};
+use crate::base::secret::random_id;
+use crate::broker::{Admission, Session, SignIn};
+use crate::identity::{Attributes, OidcReply};
+use crate::storage::state::{Slot, Version};
+use crate::trust::GrantType;
+use crate::web::Visit;
+
+#[derive(Deserialize, Serialize)]
+pub struct Grant {
+    pub id: String,
+    pub client: String,
+    pub scopes: Vec<String>,
+    /// Absent for client credentials.
+    pub user: Option<Rc<User>>,
+    /// 0 while the code is unused; then the number of the one refresh token that works.
+    turn: u32,
+    /// When refreshing ends. The record stays for as long as the last access token after that.
+    #[serde(with = "clock::compact")]
+    pub refresh_until: Time,
+    #[serde(skip)]
+    version: Version,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct User {
+    pub subject: String,
+    pub sign_in: SignIn,
+    pub session_id: String,
+    pub session_index: String,
+    pub request: OidcReply,
+}
+
+/// What a code or token says, once opened.
+#[derive(Deserialize, Serialize)]
+pub struct Ticket {
+    grant: String,
+    turn: u32,
+    pub issued: i64,
+    pub expires: i64,
+    /// Set where a refresh asked for less than the grant has.
+    pub narrowed: Option<Vec<String>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Use {
+    Code,
+    Access,
+    /// The `jti` of a JWT access token, which is no use without the signature round it.
+    AccessId,
+    Refresh,
+}
+
+impl Grant {
+    pub fn issue_code(visit: &Visit, admission: &Admission, reply: &OidcReply) -> Result<String> {
+        let user = User {
+            subject: admission.subject.clone(),
+            sign_in: admission.sign_in.clone(),
+            session_id: admission.session_id.clone(),
+            session_index: admission.session_index.clone(),
+            request: OidcReply { state: None, ..reply.clone() },
+        };
+        let refresh_until = match admission.request.offline {
+            true => visit.now + visit.gateway.config.tokens.offline.0,
+            false => admission.session_ends,
+        };
+        let grant = Self {
+            id: random_id(),
+            client: admission.request.service.clone(),
+            scopes: reply.scopes.clone(),
+            user: Some(user.into()),
+            turn: 0,
+            version: Version::default(),
+            refresh_until,
+        };
+        visit.store_before_answering([slot(visit, &grant.id).put(&grant, visit.now + CODE_LIFETIME)?]);
+        grant.ticket(visit, Use::Code, visit.now + CODE_LIFETIME, None)
+    }
+
+    pub async fn for_client(visit: &Visit, client: &Client, scopes: Vec<String>) -> Result<Self> {
+        let grant = Self {
+            id: random_id(),
+            client: client.id.clone(),
+            scopes,
+            user: None,
+            turn: 1,
+            version: Version::default(),
+            refresh_until: visit.now,
+        };
+        slot(visit, &grant.id).add(&grant, visit.now + visit.gateway.config.tokens.access.0).await?;
+        Ok(grant)
+    }
+
+    pub fn ticket(
+        &self,
+        visit: &Visit,
+        purpose: Use,
+        expires: Time,
+        narrowed: Option<Vec<String>>,
+    ) -> Result<String> {
+        let ticket = Ticket {
+            grant: self.id.clone(),
+            turn: self.turn,
+            issued: visit.now.timestamp(),
+            expires: expires.timestamp(),
+            narrowed,
+        };
+        visit.seal(&[purpose.name()], &ticket)
+    }
+
+    /// The grant behind an unexpired code or token.
+    pub async fn open(visit: &Visit, purpose: Use, text: &str) -> Result<(Self, Ticket)> {
+        let ticket: Option<Ticket> = match purpose == Use::Access && text.contains('.') {
+            true => {
+                let claims = jwt::Unverified::parse(text)?.verify(&jwt::own_keys(visit))?;
+                claims.text("jti").and_then(|id| visit.unseal(&[Use::AccessId.name()], id))
+            }
+            false => visit.unseal(&[purpose.name()], text),
+        };
+        let refuse = |problem| Refusal::invalid(purpose.name(), problem);
+        let ticket = ticket.ok_or_else(|| refuse("it was not issued on this network"))?;
+        if ticket.expires <= visit.now.timestamp() {
+            return Err(refuse("it has expired"));
+        }
+        let (grant, version) =
+            slot(visit, &ticket.grant).get_versioned().await?.ok_or_else(|| refuse("it was revoked"))?;
+        Ok((Self { version, ..grant }, ticket))
+    }
+
+    /// Uses up a code or refresh token. A second use means that it was stolen, so it revokes everything
+    /// (RFC 6749 4.1.2, RFC 9700 4.14).
+    pub async fn spend(mut self, visit: &Visit, client: &Client, ticket: &Ticket) -> Result<Self> {
+        let advance = |grant: &mut Self| {
+            if !grant.is_latest(ticket) {
+                return Err(Refusal::invalid(
+                    "replay",
+                    "this code or refresh token was used before; its tokens are now revoked",
+                ));
+            }
+            grant.turn = grant.turn.saturating_add(1);
+            let last_issue =
+                if grant.is_refreshable(client) { grant.refresh_until.max(visit.now) } else { visit.now };
+            Ok(last_issue + visit.gateway.config.tokens.access.0)
+        };
+        let (slot, version) = (slot(visit, &self.id), std::mem::take(&mut self.version));
+        match slot.update_from(self, version, advance).await {
+            Err(refusal) if refusal.check == "replay" => slot.take().await.and(Err(refusal)),
+            other => other?.ok_or_else(|| Refusal::invalid("replay", "the grant was revoked")),
+        }
+    }
+
+    pub async fn revoke(&self, visit: &Visit) -> Result<()> {
+        slot(visit, &self.id).take().await.map(drop)
+    }
+
+    pub fn is_latest(&self, ticket: &Ticket) -> bool {
+        self.turn == ticket.turn
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.scopes.iter().any(|scope| scope == "offline_access")
+    }
+
+    pub fn is_refreshable(&self, client: &Client) -> bool {
+        self.user.is_some()
+            && client.may_use(GrantType::RefreshToken)
+            && (self.is_offline() || client.always_refreshes())
+    }
+}
+
+impl User {
+    /// Checks session, circle, level and account as they are now. Gives what `service` may know.
+    pub async fn recheck(&self, visit: &Visit, service: &str) -> Result<Attributes> {
+        let (has_session, released) = tokio::join!(
+            Session::exists(visit, &self.session_id),
+            Admission::renew(visit, &self.sign_in, &self.session_id, service)
+        );
+        if has_session? { released } else { Err(signed_out()) }
+    }
+
+    /// [`Self::recheck`], for those who go on to the session's limits.
+    pub async fn recheck_with_session(&self, visit: &Visit, service: &str) -> Result<(Session, Attributes)> {
+        let (session, released) = tokio::join!(
+            Session::find(visit, &self.session_id),
+            Admission::renew(visit, &self.sign_in, &self.session_id, service)
+        );
+        Ok((session?.ok_or_else(signed_out)?, released?))
+    }
+}
+
+fn signed_out() -> Refusal {
+    Refusal::invalid("session", "the person has signed out")
+}
+
+impl Use {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Code => "code",
+            Self::Access => "access-token",
+            Self::AccessId => "access-token-id",
+            Self::Refresh => "refresh-token",
+        }
+    }
+}
+
+fn slot<'a>(visit: &'a Visit, id: &str) -> Slot<'a, Grant> {
+    visit.slot(&["grant", id])
+}
+
+const CODE_LIFETIME: TimeDelta = TimeDelta::seconds(60);

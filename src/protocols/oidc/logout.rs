@@ -1,0 +1,229 @@
+//! OIDC logout: RP-initiated, back-channel and front-channel, towards clients and providers alike.
+
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+use reqwest::Method;
+use reqwest::header::CONTENT_TYPE;
+use serde_json::json;
+
+use super::jwt::{self, Unverified};
+use super::upstream::{as_oidc, verify_from};
+use super::{Client, issuer, remote};
+use crate::base::error::{Refusal, Result, require_equal};
+use crate::base::secret::random_id;
+use crate::broker::{Initiator, Leaver, Logout, Progress, Session, Side, Step};
+use crate::platform::http_client::{self, Reach};
+use crate::trust::Provider;
+use crate::web::{self, Visit, with_query};
+
+/// RP-Initiated Logout 1.0. Without an ID token of this very session, the person is asked first.
+pub async fn requested_by_client(visit: &Visit) -> Result<Step> {
+    let params = visit.params()?;
+    let hint = params
+        .get("id_token_hint")
+        .map(|hint| read_hint(visit, hint, params.get("client_id")))
+        .transpose()?;
+    let redirect_uri = params
+        .owned("post_logout_redirect_uri")
+        .or_else(|| super::realm(visit).and(params.owned("redirect_uri")));
+    let initiator = match hint.as_ref().map(|hint| hint.client.as_str()).or(params.get("client_id")) {
+        Some(client) => {
+            redirect_uri.as_deref().map(|uri| require_registered(visit, client, uri)).transpose()?;
+            Initiator::OidcClient {
+                client: Client::find(visit, client)?.id.clone(),
+                redirect_uri,
+                state: params.owned("state"),
+            }
+        }
+        None => Initiator::Person,
+    };
+    match (Session::of_browser(visit).await?, hint.and_then(|hint| hint.session)) {
+        (Some(session), Some(named)) if session.id == named => {
+            Ok(Step::Logout(Logout::begin(visit, &[named], initiator).await?))
+        }
+        _ => Ok(Step::ConfirmLogout(initiator)),
+    }
+}
+
+/// Where the initiating client wants the browser afterwards.
+pub fn return_address(
+    visit: &Visit,
+    client: &str,
+    redirect_uri: &str,
+    state: Option<&str>,
+) -> Result<String> {
+    require_registered(visit, client, redirect_uri).map(|()| with_query(redirect_uri, &[("state", state)]))
+}
+
+fn require_registered(visit: &Visit, client: &str, uri: &str) -> Result<()> {
+    let client = Client::find(visit, client)?;
+    match client.post_logout_redirect_uris.iter().any(|registered| registered == uri) {
+        true => Ok(()),
+        false => {
+            Err(Refusal::mismatch("redirect-uri", &client.post_logout_redirect_uris, uri).by(&client.id))
+        }
+    }
+}
+
+pub(super) struct Hint {
+    client: String,
+    pub subject: String,
+    session: Option<String>,
+}
+
+/// Reads an ID token of ours, which may have expired.
+pub(super) fn read_hint(visit: &Visit, token: &str, expected_client: Option<&str>) -> Result<Hint> {
+    let claims = Unverified::parse(token)?.verify(&jwt::own_keys(visit))?;
+    require_equal("issuer", &issuer(visit), claims.text("iss"))?;
+    require_equal("id-token", "JWT", claims.text("typ").or(claims.kind.as_deref()))?;
+    let client = claims.text("aud").unwrap_or_default();
+    expected_client.map(|expected| require_equal("audience", expected, Some(client))).transpose()?;
+    let session = claims.text("sid").and_then(|index| Session::id_behind(visit, client, index));
+    Ok(Hint { client: client.into(), subject: claims.text("sub").unwrap_or_default().into(), session })
+}
+
+/// Back-Channel Logout 1.0, to a client. False if it has no such address.
+pub async fn tell_client(visit: &Visit, leaver: &Leaver) -> Result<bool> {
+    let client = Client::find(visit, &leaver.partner)?;
+    let Some(address) = &client.backchannel_logout_uri else { return Ok(false) };
+    let now = visit.now.timestamp();
+    let claims = json!({
+        "iss": issuer(visit), "aud": client.id, "iat": now, "exp": now + 120, "jti": random_id(),
+        "sub": leaver.name.value, "sid": leaver.index, "events": { LOGOUT_EVENT: {} },
+    });
+    let body = format!("logout_token={}", jwt::sign(visit, client.signing_algorithm, "logout+jwt", &claims)?);
+    let request = visit.gateway.outbound.request(Method::POST, address.as_str(), Reach::Anywhere)?;
+    match http_client::send(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(body))
+        .await?
+        .status
+    {
+        status if status.is_success() => Ok(true),
+        status => Err(Refusal::mismatch("status", 200, status)),
+    }
+}
+
+/// Front-Channel Logout 1.0, to a client: its bare address, and the one for this session.
+pub fn client_frame(visit: &Visit, leaver: &Leaver) -> Option<(String, String)> {
+    let address =
+        Client::find(visit, &leaver.partner).ok()?.frontchannel_logout_uri.as_ref()?.as_str().to_owned();
+    let personal = with_query(&address, &[("iss", Some(&issuer(visit))), ("sid", leaver.index.as_deref())]);
+    Some((address, personal))
+}
+
+/// RP-Initiated Logout 1.0, at a provider: its bare address, and the one for this session.
+pub async fn provider_address(
+    visit: &Visit,
+    provider: &Provider,
+    leaver: &Leaver,
+    ticket: &str,
+) -> Result<Option<(String, String)>> {
+    let settings = as_oidc(provider)?;
+    let Some(address) = remote::discover(visit, settings).await?.end_session_endpoint.clone() else {
+        return Ok(None);
+    };
+    let back = visit.network.url("/oidc/logout/return");
+    let query = [
+        ("id_token_hint", leaver.proof.as_deref()),
+        ("client_id", Some(&*settings.client_id)),
+        ("post_logout_redirect_uri", Some(&back)),
+        ("state", Some(ticket)),
+    ];
+    Ok(Some((address.as_str().into(), with_query(address.as_str(), &query))))
+}
+
+pub async fn returned_from_provider(visit: &Visit) -> Result<Step> {
+    let (mut logout, position) =
+        Logout::by_ticket(visit, visit.params()?.require("state")?, Side::Provider).await?;
+    logout.record(visit, &[(position, Progress::SignedOut)]).await?;
+    Ok(Step::ResumeLogout(logout))
+}
+
+/// Back-Channel Logout 1.0 2.6, from a provider.
+pub async fn told_by_provider(visit: &Visit, provider_id: &str) -> Result<Step> {
+    let outcome = async {
+        let provider: Arc<Provider> = visit.member(provider_id).await?;
+        let discovery = remote::discover(visit, as_oidc(&provider)?).await?;
+        let (claims, _) =
+            verify_from(visit, &provider, &discovery, visit.params()?.require("logout_token")?).await?;
+        let is_logout = claims
+            .all
+            .get("events")
+            .and_then(|events| events.get(LOGOUT_EVENT))
+            .is_some_and(|event| event.is_object());
+        let (Some(id), true, false) =
+            (claims.text("jti"), is_logout && claims.time("iat").is_some(), claims.all.contains_key("nonce"))
+        else {
+            return Err(Refusal::invalid("logout-token", "expected jti, iat, the logout event and no nonce"));
+        };
+        let sessions = sessions_named(visit, provider_id, claims.text("sub"), claims.text("sid")).await?;
+        let until =
+            claims.require_current(visit.now, visit.skew(visit.trust().provider_settings(provider_id)))?;
+        visit.use_once(&["logout-token", provider_id, id], until).await?;
+        Logout::begin(
+            visit,
+            &sessions,
+            Initiator::OidcProvider { provider: provider_id.into(), by_browser: false },
+        )
+        .await
+    };
+    outcome.await.map(Step::Logout).map_err(|refusal| refusal.by(provider_id))
+}
+
+/// Front-Channel Logout 1.0, from a provider. Its only proof is the session id, so that is required.
+pub async fn framed_by_provider(visit: &Visit, provider_id: &str) -> Result<Step> {
+    let outcome = async {
+        let (params, provider): (_, Arc<Provider>) = (visit.params()?, visit.member(provider_id).await?);
+        let discovery = remote::discover(visit, as_oidc(&provider)?).await?;
+        // Entra ID sends the session id alone.
+        if params.get("iss").is_some() && !discovery.issuer.contains(remote::TENANT) {
+            require_equal("issuer", &discovery.issuer, params.get("iss"))?;
+        }
+        let sessions = sessions_named(visit, provider_id, None, Some(params.require("sid")?)).await?;
+        Logout::begin(
+            visit,
+            &sessions,
+            Initiator::OidcProvider { provider: provider_id.into(), by_browser: true },
+        )
+        .await
+    };
+    outcome.await.map(Step::Logout).map_err(|refusal| refusal.by(provider_id))
+}
+
+async fn sessions_named(
+    visit: &Visit,
+    provider: &str,
+    subject: Option<&str>,
+    index: Option<&str>,
+) -> Result<Vec<String>> {
+    subject.or(index).ok_or_else(|| Refusal::invalid("logout-token", "it names neither sub nor sid"))?;
+    let is_named = |session: &Session| {
+        session.upstreams.iter().filter(|(known, _)| known == provider).any(|(_, upstream)| {
+            match (subject, &upstream.index) {
+                (Some(subject), None) => upstream.name.value == subject,
+                _ => {
+                    subject.is_none_or(|subject| upstream.name.value == subject)
+                        && index.is_none_or(|index| upstream.index.as_deref() == Some(index))
+                }
+            }
+        })
+    };
+    let mut ids = std::collections::BTreeSet::new();
+    for handle in subject.into_iter().chain(index) {
+        ids.extend(
+            Session::known_upstream_as(visit, provider, handle)
+                .await?
+                .into_iter()
+                .filter(is_named)
+                .map(|session| session.id),
+        );
+    }
+    Ok(ids.into_iter().collect())
+}
+
+/// The whole answer to a provider that asked for the logout.
+pub fn acknowledge() -> HttpResponse {
+    web::json(actix_web::http::StatusCode::OK, &json!({}))
+}
+
+const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";

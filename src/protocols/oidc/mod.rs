@@ -1,0 +1,68 @@
+//! OpenID Connect: our provider face towards clients, our client face towards providers, and logout.
+
+pub mod authorize;
+mod claims;
+mod client_auth;
+mod error;
+mod grant;
+pub mod jwt;
+pub mod logout;
+pub mod metadata;
+mod remote;
+pub mod resource;
+pub mod token;
+pub mod upstream;
+
+use std::sync::Arc;
+
+use crate::base::error::{Kind, Refusal, Result};
+use crate::trust::{OidcClient, Service};
+use crate::web::Visit;
+
+pub use self::error::{cross_origin, preflight};
+
+/// A service that is an OIDC client, in a circle of this network.
+struct Client {
+    service: Arc<Service>,
+    settings: Arc<OidcClient>,
+}
+
+impl Client {
+    fn find(visit: &Visit, id: &str) -> Result<Self> {
+        let service: Arc<Service> = visit.trust().member(id, visit.now)?;
+        match &service.role {
+            crate::trust::ServiceRole::Oidc(settings) => Ok(Self { settings: Arc::clone(settings), service }),
+            _ => {
+                Err(Refusal::new(Kind::Untrusted, "unknown-partner", "this service is not an OIDC client")
+                    .by(id))
+            }
+        }
+    }
+}
+
+impl std::ops::Deref for Client {
+    type Target = OidcClient;
+
+    fn deref(&self) -> &OidcClient {
+        &self.settings
+    }
+}
+
+/// The Keycloak realms under which the registry's clients know us.
+pub const REALMS: [&str; 2] = ["MCP", "MaritimeCloud"];
+
+/// The realm that was called, if any.
+fn realm(visit: &Visit) -> Option<&str> {
+    let name = visit
+        .request
+        .path()
+        .strip_prefix(visit.network.prefix())?
+        .strip_prefix("/auth/realms/")?
+        .split('/')
+        .next()?;
+    REALMS.contains(&name).then_some(name)
+}
+
+fn issuer(visit: &Visit) -> String {
+    visit.network.url(&realm(visit).map(|name| format!("/auth/realms/{name}")).unwrap_or_default())
+}

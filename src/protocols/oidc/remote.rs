@@ -1,0 +1,237 @@
+//! Partners' discovery documents and key sets, fetched on demand and kept for a while.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chrono::TimeDelta;
+use moka::policy::EvictionPolicy;
+use openidconnect::core::CoreJsonWebKeySet;
+use reqwest::header::ACCEPT;
+use reqwest::{Method, RequestBuilder};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::Mutex;
+
+use super::jwt::Unverified;
+use crate::base::clock::Time;
+use crate::base::error::{Refusal, Result};
+use crate::config::{SecureUrl, is_loopback};
+use crate::platform::http_client::{self, Reach};
+use crate::trust::OidcProvider;
+use crate::web::Visit;
+
+/// Where Entra ID's multi-tenant issuer has the tenant's id.
+pub const TENANT: &str = "{tenantid}";
+
+/// The part of a discovery document that we use. Every address must be https, or on loopback.
+#[derive(Deserialize)]
+pub struct Discovery {
+    pub issuer: String,
+    pub authorization_endpoint: SecureUrl,
+    pub token_endpoint: SecureUrl,
+    pub jwks_uri: SecureUrl,
+    pub userinfo_endpoint: Option<SecureUrl>,
+    pub end_session_endpoint: Option<SecureUrl>,
+    #[serde(default)]
+    pub token_endpoint_auth_methods_supported: Vec<String>,
+    #[serde(default)]
+    pub authorization_response_iss_parameter_supported: bool,
+}
+
+pub async fn discover(visit: &Visit, provider: &OidcProvider) -> Result<Arc<Discovery>> {
+    let discovery = cached::<Discovery>(
+        visit,
+        &provider.issuer.join("/.well-known/openid-configuration"),
+        provider.reach,
+        |_| false,
+    )
+    .await?;
+    discovery.require_reach(&provider.issuer)?;
+    let is_template = |(before, after): (&str, &str)| {
+        let tenant = provider.issuer.as_str().strip_prefix(before).and_then(|rest| rest.strip_suffix(after));
+        !provider.tenants.is_empty() && tenant.is_some_and(|tenant| !tenant.contains('/'))
+    };
+    match discovery.issuer == provider.issuer.as_str()
+        || discovery.issuer.split_once(TENANT).is_some_and(is_template)
+    {
+        true => Ok(discovery),
+        false => Err(Refusal::mismatch("issuer", provider.issuer.as_str(), &discovery.issuer)),
+    }
+}
+
+impl Discovery {
+    /// A provider elsewhere may not point us at this machine.
+    fn require_reach(&self, issuer: &SecureUrl) -> Result<()> {
+        let optional = self.userinfo_endpoint.iter().chain(&self.end_session_endpoint);
+        let mut called = [&self.token_endpoint, &self.jwks_uri].into_iter().chain(optional);
+        match called.find(|url| is_loopback(url.parsed()) && !is_loopback(issuer.parsed())) {
+            Some(url) => Err(Refusal::invalid(
+                "upstream",
+                format_args!("its discovery document names {}", url.as_str()),
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The key set, fetched again if the token names a key that it lacks.
+pub async fn keys_for(
+    visit: &Visit,
+    address: &str,
+    reach: Reach,
+    token: &Unverified<'_>,
+) -> Result<Arc<CoreJsonWebKeySet>> {
+    cached(visit, address, reach, |keys| token.needs_other_keys(keys)).await
+}
+
+pub async fn json<T: DeserializeOwned>(request: RequestBuilder, what: &str) -> Result<T> {
+    json_with_size(request, what).await.map(|(value, _)| value)
+}
+
+async fn json_with_size<T: DeserializeOwned>(request: RequestBuilder, what: &str) -> Result<(T, usize)> {
+    let answer = http_client::send(request.header(ACCEPT, "application/json")).await?;
+    if !answer.status.is_success() {
+        // Only the code is logged: a description may quote a token.
+        let body: serde_json::Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+        let detail = format!(
+            "{what} answered {}, error {:?}",
+            answer.status,
+            body.get("error").and_then(|code| code.as_str())
+        );
+        return Err(if answer.status.is_server_error() {
+            Refusal::unavailable("outbound", detail)
+        } else {
+            Refusal::invalid("upstream", detail)
+        });
+    }
+    let value = serde_json::from_slice(&answer.body).map_err(|error| {
+        let text = error.to_string();
+        // Serde quotes the value that it did not expect, which could be personal.
+        let problem = if text.starts_with("invalid ") {
+            format!("a value of the wrong type at column {}", error.column())
+        } else {
+            text
+        };
+        Refusal::invalid("upstream", format_args!("{what} answered with unusable JSON: {problem}"))
+    })?;
+    Ok((value, answer.body.len()))
+}
+
+/// Bounded, since an organisation's administrator chooses some of the addresses.
+struct Documents<T>(moka::sync::Cache<String, Entry<T>>);
+
+/// A document's place, and the size of the answer that it was read from.
+type Entry<T> = (Arc<Mutex<Cache<T>>>, usize);
+
+impl<T: Send + Sync + 'static> Default for Documents<T> {
+    fn default() -> Self {
+        let weigh = |key: &String, (_, size): &Entry<T>| {
+            u32::try_from(key.len() + size + ENTRY_BYTES).unwrap_or(u32::MAX)
+        };
+        let builder = moka::sync::Cache::builder()
+            .eviction_policy(EvictionPolicy::lru())
+            .weigher(weigh)
+            .max_capacity(MAX_BYTES)
+            .time_to_idle(MAX_IDLE);
+        Self(builder.build())
+    }
+}
+
+impl<T: Send + Sync + 'static> Documents<T> {
+    fn place(&self, key: &str) -> Arc<Mutex<Cache<T>>> {
+        self.0.get_with_by_ref(key, Entry::default).0
+    }
+
+    fn note_size(&self, key: &str, place: &Arc<Mutex<Cache<T>>>, size: usize) {
+        self.0.insert(key.into(), (Arc::clone(place), size));
+        self.0.run_pending_tasks();
+    }
+}
+
+struct Cache<T> {
+    outcome: Option<(Time, Result<Arc<T>>)>,
+    next_early_fetch: Time,
+}
+
+/// `is_stale` asks for a fetch before the copy is old. Anyone can cause that, so it is rationed.
+async fn cached<T: DeserializeOwned + Send + Sync + 'static>(
+    visit: &Visit,
+    address: &str,
+    reach: Reach,
+    is_stale: impl Fn(&T) -> bool,
+) -> Result<Arc<T>> {
+    let documents = visit.network.cache::<Documents<T>>("partners' documents");
+    let key = format!("{reach:?} {address}");
+    let place = documents.place(&key);
+    let mut cache = place.lock().await;
+    let fetch = async || -> Result<Arc<T>> {
+        let request = visit.gateway.outbound.request(Method::GET, address, reach)?;
+        let (document, size) = json_with_size(request, address).await?;
+        documents.note_size(&key, &place, size);
+        Ok(Arc::new(document))
+    };
+    match cache.outcome.clone().filter(|(until, _)| visit.now < *until) {
+        Some((_, Ok(copy))) if visit.now >= cache.next_early_fetch && is_stale(&copy) => {
+            cache.next_early_fetch = visit.now + EARLY_FETCH_PAUSE;
+            let fresh = fetch().await?;
+            cache.outcome = Some((visit.now + LIFETIME, Ok(Arc::clone(&fresh))));
+            Ok(fresh)
+        }
+        Some((_, outcome)) => outcome,
+        None => {
+            let outcome = fetch().await;
+            // A failure is kept for a moment, so that those who queued behind it do not each wait again.
+            let until = if outcome.is_ok() { visit.now + LIFETIME } else { visit.gateway.clock.now() };
+            cache.outcome = Some((until, outcome.clone()));
+            outcome
+        }
+    }
+}
+
+impl<T> Default for Cache<T> {
+    fn default() -> Self {
+        Self { outcome: None, next_early_fetch: Time::default() }
+    }
+}
+
+const LIFETIME: TimeDelta = TimeDelta::minutes(10);
+const EARLY_FETCH_PAUSE: TimeDelta = TimeDelta::seconds(10);
+/// For each network and kind of document.
+const MAX_BYTES: u64 = 8 << 20;
+/// What an entry takes beside its address and document, a refusal included.
+const ENTRY_BYTES: usize = 1500;
+const MAX_IDLE: Duration = Duration::from_secs(20 * 60);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_documents_used_longest_ago_make_room() {
+        let documents = Documents::<()>::default();
+        for number in 0..100 {
+            let key = number.to_string();
+            documents.note_size(&key, &documents.place(&key), http_client::MAX_ANSWER);
+        }
+        assert_eq!(documents.0.entry_count(), 7);
+        assert!(documents.0.contains_key("99") && !documents.0.contains_key("0"));
+
+        for number in 0..20_000 {
+            documents.place(&format!("never answered {number}"));
+        }
+        documents.0.run_pending_tasks();
+        assert!(documents.0.entry_count() <= MAX_BYTES / ENTRY_BYTES as u64);
+    }
+
+    #[test]
+    fn only_a_provider_on_loopback_may_name_loopback() {
+        let (remote, local) = ("https://op.test", "http://127.0.0.1:1");
+        let document = serde_json::json!({ "issuer": "", "authorization_endpoint": remote, "token_endpoint": remote, "jwks_uri": local });
+        let discovery: Discovery = serde_json::from_value(document).unwrap();
+        assert_eq!(
+            [remote, local]
+                .map(|issuer| discovery.require_reach(&issuer.to_owned().try_into().unwrap()).is_ok()),
+            [false, true]
+        );
+    }
+}

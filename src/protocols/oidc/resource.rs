@@ -1,0 +1,179 @@
+//! The endpoints that take a token: UserInfo, introspection (RFC 7662) and revocation (RFC 7009).
+
+use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
+use serde_json::{Map, Value, json};
+
+use super::error::{ApiError, Outcome};
+use super::grant::{Grant, Ticket, Use};
+use super::token::extend;
+use super::{Client, claims, client_auth, issuer};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::broker::SignIn;
+use crate::web::{self, Visit};
+
+/// Who stands behind an access token that is good at this moment.
+pub struct Bearer {
+    pub client: String,
+    /// Those of the token's scopes that the client is still registered for.
+    pub scopes: Vec<String>,
+    pub sign_in: Option<SignIn>,
+}
+
+/// For our own APIs.
+pub async fn bearer(visit: &Visit) -> Result<Bearer> {
+    let check = async {
+        let token =
+            visit.bearer_token().ok_or_else(|| Refusal::invalid("no-token", "no bearer token was sent"))?;
+        let (grant, ticket) = Grant::open(visit, Use::Access, token).await?;
+        let client = Client::find(visit, &grant.client)?;
+        if !client.audiences.is_empty() && !client.audiences.contains(&issuer(visit)) {
+            return Err(Refusal::mismatch("audience", issuer(visit), &client.audiences));
+        }
+        person(visit, &grant, &ticket, &client.id).await?;
+        let scopes =
+            scopes(&grant, &ticket).iter().filter(|scope| client.scopes.contains(scope)).cloned().collect();
+        Ok(Bearer { client: grant.client, scopes, sign_in: grant.user.map(|user| user.sign_in.clone()) })
+    };
+    check.await.map_err(|cause: Refusal| {
+        if cause.kind == Kind::Unavailable { cause } else { Refusal { kind: Kind::Unauthenticated, ..cause } }
+    })
+}
+
+pub async fn userinfo(visit: &Visit) -> Outcome<HttpResponse> {
+    let invalid_token = |cause| ApiError::new("invalid_token", cause);
+    let in_header = visit.bearer_token().map(Into::into);
+    let in_form = if visit.is_post() { visit.params()?.owned("access_token") } else { None };
+    let token = in_header
+        .or(in_form)
+        .ok_or_else(|| ApiError::because("invalid_token", "no-token", "no access token was sent"))?;
+    let (grant, ticket) = Grant::open(visit, Use::Access, &token).await.map_err(invalid_token)?;
+    if grant.user.is_none() || !scopes(&grant, &ticket).iter().any(|scope| scope == "openid") {
+        return Err(ApiError::because(
+            "insufficient_scope",
+            "scope",
+            "the token is not for a person's login",
+        )
+        .by(&grant.client));
+    }
+    let claims = person(visit, &grant, &ticket, &grant.client)
+        .await
+        .map_err(|cause| invalid_token(cause).by(&grant.client))?;
+    Ok(web::json(StatusCode::OK, &claims))
+}
+
+pub async fn introspect(visit: &Visit) -> Outcome<HttpResponse> {
+    let params = visit.params()?;
+    let caller = client_auth::authenticate(visit, &params).await?;
+    if caller.is_public() {
+        return Err(ApiError::because(
+            "invalid_client",
+            "client-authentication",
+            "a public client may not introspect",
+        )
+        .by(&caller.id));
+    }
+    let answer = match describe(visit, &caller, params.require("token")?).await {
+        Ok(description) => description.into(),
+        Err(outage) if outage.kind == Kind::Unavailable => return Err(outage.into()),
+        Err(cause) => {
+            tracing::debug!(caller = caller.id, check = cause.check, detail = ?cause.detail, "token inactive");
+            json!({ "active": false })
+        }
+    };
+    Ok(web::json(StatusCode::OK, &answer))
+}
+
+pub async fn revoke(visit: &Visit) -> Outcome<HttpResponse> {
+    let params = visit.params()?;
+    let caller = client_auth::authenticate(visit, &params).await?;
+    match open_any(visit, params.require("token")?).await {
+        Ok((grant, ..)) if grant.client == caller.id => grant.revoke(visit).await?,
+        Ok(_) => {
+            return Err(ApiError::because(
+                "invalid_grant",
+                "client-binding",
+                "the token is another client's",
+            )
+            .by(&caller.id));
+        }
+        Err(outage) if outage.kind == Kind::Unavailable => return Err(outage.into()),
+        // A token that does not work needs no revoking (RFC 7009 2.2).
+        Err(_) => {}
+    }
+    Ok(HttpResponse::Ok().finish())
+}
+
+/// The caller must share a circle with the token's client, be among its audiences if it has any, and
+/// pass the trust rule for the person. It learns only what is released to it.
+async fn describe(visit: &Visit, caller: &Client, token: &str) -> Result<Map<String, Value>> {
+    let (grant, ticket, purpose) = open_any(visit, token).await?;
+    let (owner, trust) = (Client::find(visit, &grant.client)?, visit.trust());
+    if caller.id != owner.id {
+        let in_registry =
+            |client: &Client| trust.circles_of(&client.service).any(|circle| circle.is_registry);
+        let shares_circle =
+            trust.share_circle(&owner.service, &caller.service) || in_registry(&owner) && in_registry(caller);
+        let is_audience = |audience: &String| *audience == caller.id || caller.serves.contains(audience);
+        let entitled =
+            shares_circle && (owner.audiences.is_empty() || owner.audiences.iter().any(is_audience));
+        if purpose == Use::Refresh || !entitled {
+            return Err(Refusal::invalid("audience", "the token is not meant for this caller"));
+        }
+        person(visit, &grant, &ticket, &owner.id).await?;
+    }
+    if purpose == Use::Refresh {
+        let lapsed = match &grant.user {
+            Some(user) if !grant.is_offline() => {
+                !user.recheck_with_session(visit, &owner.id).await?.0.is_open_for(visit, &user.sign_in.person)
+            }
+            _ => false,
+        };
+        if lapsed || !grant.is_latest(&ticket) {
+            return Err(Refusal::invalid("refresh-token", "it was replaced, or its session has lapsed"));
+        }
+    }
+    let mut description = person(visit, &grant, &ticket, &caller.id).await?;
+    let audiences = Some(&owner.audiences).filter(|audiences| !audiences.is_empty());
+    extend(
+        &mut description,
+        json!({ "active": true, "iss": issuer(visit), "client_id": owner.id, "aud": audiences }),
+    );
+    extend(
+        &mut description,
+        json!({ "scope": scopes(&grant, &ticket).join(" "), "iat": ticket.issued, "exp": ticket.expires }),
+    );
+    extend(&mut description, json!({ "token_type": (purpose == Use::Access).then_some("Bearer") }));
+    Ok(description)
+}
+
+/// `sub`, and the claims that `service` may have of the token's person as things stand now.
+async fn person(visit: &Visit, grant: &Grant, ticket: &Ticket, service: &str) -> Result<Map<String, Value>> {
+    let Some(user) = &grant.user else {
+        return Ok(Map::from_iter([("sub".into(), grant.client.clone().into())]));
+    };
+    let released = user.recheck(visit, service).await?;
+    let mut claims = claims::from_attributes(
+        &visit.trust(),
+        service,
+        &released,
+        scopes(grant, ticket),
+        &user.request.claims,
+    );
+    claims.insert("sub".into(), user.subject.clone().into());
+    Ok(claims)
+}
+
+async fn open_any(visit: &Visit, token: &str) -> Result<(Grant, Ticket, Use)> {
+    match Grant::open(visit, Use::Access, token).await {
+        Ok((grant, ticket)) => Ok((grant, ticket, Use::Access)),
+        Err(outage) if outage.kind == Kind::Unavailable => Err(outage),
+        Err(_) => {
+            Grant::open(visit, Use::Refresh, token).await.map(|(grant, ticket)| (grant, ticket, Use::Refresh))
+        }
+    }
+}
+
+fn scopes<'a>(grant: &'a Grant, ticket: &'a Ticket) -> &'a [String] {
+    ticket.narrowed.as_ref().unwrap_or(&grant.scopes)
+}

@@ -1,0 +1,306 @@
+//! Our client face: the code flow with PKCE at a provider, ending in an [`Identity`].
+
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+use openidconnect::core::{CoreIdToken, CoreIdTokenVerifier, CoreJsonWebKeySet};
+use openidconnect::{ClientId, IssuerUrl, Nonce};
+use reqwest::Method;
+use reqwest::header::CONTENT_TYPE;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use url::form_urlencoded;
+
+use super::claims;
+use super::client_auth::ASSERTION_TYPE;
+use super::jwt::{self, Claims, Unverified};
+use super::remote::{self, Discovery, TENANT};
+use crate::base::error::{Refusal, Result, require_equal};
+use crate::base::secret::{hashed, random_id, same};
+use crate::broker::{self, Attempt, Login, Proof, Step};
+use crate::identity::{Authentication, Decline, Identity, NameId, Prompt, UpstreamSession};
+use crate::trust::{AuthMethod, OidcProvider, Provider, TokenAlgorithm};
+use crate::web::{self, Params, Visit, with_query};
+
+pub async fn request_authentication(
+    visit: &Visit,
+    login: &Login,
+    provider: &Provider,
+) -> Result<HttpResponse> {
+    let (settings, attempt, request) = (as_oidc(provider)?, login.attempt()?, &login.request);
+    let discovery = remote::discover(visit, settings).await?;
+    let levels = &visit.gateway.config.assurance_levels;
+    let contexts =
+        broker::upstream_demand(visit, request, provider).map(|demand| levels.meeting(&demand).join(" "));
+    let mut scopes =
+        settings.request_scopes.clone().unwrap_or_else(|| vec!["profile".into(), "email".into()]);
+    scopes.retain(|scope| scope != "openid");
+    scopes.insert(0, "openid".into());
+    let prompt = match request.prompt {
+        Prompt::Never => Some("none"),
+        _ => (request.max_age == Some(0)).then_some("login"),
+    };
+    Ok(web::redirect(&with_query(
+        discovery.authorization_endpoint.as_str(),
+        &[
+            ("response_type", Some("code")),
+            ("client_id", Some(&settings.client_id)),
+            ("redirect_uri", Some(&redirect_uri(visit, provider))),
+            ("scope", Some(&scopes.join(" "))),
+            ("state", Some(&login.id)),
+            ("nonce", Some(&attempt.nonce)),
+            ("code_challenge", Some(&hashed(&attempt.verifier))),
+            ("code_challenge_method", Some("S256")),
+            ("prompt", prompt),
+            ("max_age", request.max_age.map(|age| age.to_string()).as_deref()),
+            ("acr_values", contexts.as_deref()),
+            ("login_hint", request.login_hint.as_deref()),
+        ],
+    )))
+}
+
+/// Each provider has its own callback, so that one cannot pass another's answer off (RFC 9700 4.4.2).
+pub async fn callback(visit: &Visit, provider_id: &str) -> Result<Step> {
+    let outcome = async {
+        let params = visit.params()?;
+        let login = Login::resume(visit, params.get("state").unwrap_or_default()).await?;
+        require_equal("provider", &login.attempt()?.provider, Some(provider_id))?;
+        let provider: Arc<Provider> = visit.member(provider_id).await?;
+        let discovery = remote::discover(visit, as_oidc(&provider)?).await?;
+        check_response_issuer(&params, &discovery)?;
+        let Some(error) = params.get("error") else {
+            let identity =
+                redeem(visit, &provider, &discovery, login.attempt()?, params.require("code")?).await?;
+            return broker::finish(visit, login, Proof::Brokered(identity)).await;
+        };
+        let reason = match error {
+            "login_required" | "interaction_required" | "consent_required" | "account_selection_required" => {
+                Decline::NeedsInteraction
+            }
+            "access_denied" => Decline::Cancelled,
+            "unmet_authentication_requirements" => Decline::ContextNotMet,
+            _ => Decline::ProviderFailed,
+        };
+        broker::abandon(visit, login, reason, &Refusal::mismatch("status", "a code", error).by(provider_id))
+            .await
+    };
+    outcome.await.map_err(|refusal| refusal.by(provider_id))
+}
+
+/// RFC 9207.
+fn check_response_issuer(params: &Params, discovery: &Discovery) -> Result<()> {
+    let expected = params.get("iss").is_some() || discovery.authorization_response_iss_parameter_supported;
+    if expected && !discovery.issuer.contains(TENANT) {
+        require_equal("issuer", &discovery.issuer, params.get("iss"))
+    } else {
+        Ok(())
+    }
+}
+
+#[derive(Deserialize)]
+struct Tokens {
+    id_token: String,
+    access_token: String,
+}
+
+async fn redeem(
+    visit: &Visit,
+    provider: &Provider,
+    discovery: &Discovery,
+    attempt: &Attempt,
+    code: &str,
+) -> Result<Identity> {
+    let settings = as_oidc(provider)?;
+    let tokens = exchange(visit, provider, discovery, attempt, code).await?;
+    let (claims, keys) = verify_from(visit, provider, discovery, &tokens.id_token).await?;
+    check_id_token(visit, settings, &tokens.id_token, &claims, &keys, attempt)?;
+    let subject =
+        claims.text("sub").ok_or_else(|| Refusal::invalid("identifier", "the ID token's sub is empty"))?;
+
+    let mut all = claims.all.clone();
+    if let Some(address) = discovery.userinfo_endpoint.as_ref().filter(|_| settings.userinfo != Some(false)) {
+        let request = visit.gateway.outbound.request(Method::GET, address.as_str(), settings.reach)?;
+        add_missing(
+            &mut all,
+            remote::json(request.bearer_auth(&tokens.access_token), "UserInfo").await?,
+            &provider.id,
+        );
+    }
+    let name = NameId { value: subject.into(), ..NameId::default() };
+    Ok(Identity {
+        authority: format!("oidc:{}", claims.text("iss").unwrap_or_default()),
+        subject: Some(subject.into()),
+        attributes: claims::to_attributes(&all),
+        authentication: Authentication {
+            at: claims.time("auth_time").map(|at| at.min(visit.now)),
+            context: claims.text("acr").map(Into::into),
+            ends: None,
+            certificate: None,
+            upstream: Some(UpstreamSession {
+                name,
+                index: claims.text("sid").map(Into::into),
+                proof: Some(tokens.id_token),
+            }),
+        },
+    })
+}
+
+async fn exchange(
+    visit: &Visit,
+    provider: &Provider,
+    discovery: &Discovery,
+    attempt: &Attempt,
+    code: &str,
+) -> Result<Tokens> {
+    let (settings, address) = (as_oidc(provider)?, discovery.token_endpoint.as_str());
+    let mut request = visit.gateway.outbound.request(Method::POST, address, settings.reach)?;
+    let mut form = form_urlencoded::Serializer::new(String::new());
+    form.append_pair("grant_type", "authorization_code").append_pair("code", code);
+    form.append_pair("redirect_uri", &redirect_uri(visit, provider))
+        .append_pair("code_verifier", &attempt.verifier);
+    let (id, secret) =
+        (settings.client_id.as_str(), settings.client_secret.as_ref().map_or("", |secret| secret.expose()));
+    match auth_method(settings, discovery) {
+        AuthMethod::ClientSecretBasic => {
+            // RFC 6749 2.3.1.
+            let encoded = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+            request = request.basic_auth(encoded(id), Some(encoded(secret)));
+        }
+        AuthMethod::ClientSecretPost => {
+            form.extend_pairs([("client_id", id), ("client_secret", secret)]);
+        }
+        AuthMethod::PrivateKeyJwt => {
+            // The issuer, unlike the token endpoint, is not the provider's to choose (RFC 7523bis).
+            let (now, audience) = (
+                visit.now.timestamp(),
+                if settings.preset.is_some() { address } else { settings.issuer.as_str() },
+            );
+            let claims = json!({ "iss": id, "sub": id, "aud": audience, "jti": random_id(), "iat": now, "exp": now + 60 });
+            let assertion = jwt::sign(visit, TokenAlgorithm::RS256, "JWT", &claims)?;
+            form.extend_pairs([
+                ("client_id", id),
+                ("client_assertion_type", ASSERTION_TYPE),
+                ("client_assertion", &assertion),
+            ]);
+        }
+        AuthMethod::None => {
+            form.append_pair("client_id", id);
+        }
+    }
+    remote::json(
+        request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form.finish()),
+        "the token endpoint",
+    )
+    .await
+}
+
+fn auth_method(settings: &OidcProvider, discovery: &Discovery) -> AuthMethod {
+    let offers = |method: &str| {
+        discovery.token_endpoint_auth_methods_supported.iter().any(|offered| offered == method)
+    };
+    settings.auth_method.unwrap_or(match settings.client_secret {
+        None => AuthMethod::None,
+        Some(_) if offers("client_secret_post") && !offers("client_secret_basic") => {
+            AuthMethod::ClientSecretPost
+        }
+        Some(_) => AuthMethod::ClientSecretBasic,
+    })
+}
+
+/// What every token of a provider must pass: signature, issuer, audience and time.
+pub(super) async fn verify_from(
+    visit: &Visit,
+    provider: &Provider,
+    discovery: &Discovery,
+    token: &str,
+) -> Result<(Claims, Arc<CoreJsonWebKeySet>)> {
+    let (settings, token) = (as_oidc(provider)?, Unverified::parse(token)?);
+    let keys = remote::keys_for(visit, discovery.jwks_uri.as_str(), settings.reach, &token).await?;
+    let claims = token.verify(&keys)?;
+    let tenant = claims
+        .text("tid")
+        .filter(|tenant| settings.tenants.iter().any(|allowed| allowed.eq_ignore_ascii_case(tenant)));
+    if !settings.tenants.is_empty() && tenant.is_none() {
+        return Err(Refusal::mismatch("tenant", &settings.tenants, claims.text("tid")));
+    }
+    require_equal(
+        "issuer",
+        &tenant.map_or(discovery.issuer.clone(), |tenant| discovery.issuer.replace(TENANT, tenant)),
+        claims.text("iss"),
+    )?;
+    let audiences = claims.audiences();
+    if !audiences.contains(&settings.client_id.as_str()) {
+        return Err(Refusal::mismatch("audience", &settings.client_id, audiences));
+    }
+    if audiences.len() > 1 || claims.text("azp").is_some() {
+        require_equal("audience", &settings.client_id, claims.text("azp"))?;
+    }
+    claims.require_current(visit.now, visit.skew(visit.trust().provider_settings(&provider.id)))?;
+    Ok((claims, keys))
+}
+
+fn check_id_token(
+    visit: &Visit,
+    settings: &OidcProvider,
+    token: &str,
+    claims: &Claims,
+    keys: &CoreJsonWebKeySet,
+    attempt: &Attempt,
+) -> Result<()> {
+    if !claims.text("nonce").is_some_and(|nonce| same(nonce, &attempt.nonce)) {
+        return Err(Refusal::invalid("nonce", "expected the nonce of this login, got another or none"));
+    }
+    let asserted = claims::to_attributes(&claims.all);
+    for (name, allowed) in &settings.require_claims {
+        if !asserted.get(name).is_some_and(|values| values.iter().any(|value| allowed.contains(value))) {
+            return Err(Refusal::invalid(
+                "required-claim",
+                format_args!("expected {name} to be one of {allowed:?}"),
+            ));
+        }
+    }
+    // Our own checks come first because they can name values; the library holds the token to the rest
+    // of OIDC Core 3.1.3.7. Its messages can quote claims, so they stay out of the log.
+    let faulty = || Refusal::invalid("id-token", "the ID token has a malformed header or standard claim");
+    let issuer = IssuerUrl::new(claims.text("iss").unwrap_or_default().into()).map_err(|_| faulty())?;
+    let earliest = visit.now - settings.clock_skew.unwrap_or(visit.gateway.config.clock_skew).0;
+    let verifier = CoreIdTokenVerifier::new_public_client(
+        ClientId::new(settings.client_id.clone()),
+        issuer,
+        keys.clone(),
+    )
+    .set_allowed_algs(jwt::ACCEPTED)
+    .set_other_audience_verifier_fn(|_| true)
+    .set_time_fn(move || earliest);
+    let token: CoreIdToken = token.parse().map_err(|_| faulty())?;
+    token.claims(&verifier, &Nonce::new(attempt.nonce.clone())).map(drop).map_err(|_| faulty())
+}
+
+/// UserInfo counts only for the same subject (OIDC Core 5.3.2), and never outranks the ID token.
+fn add_missing(claims: &mut Map<String, Value>, mut userinfo: Map<String, Value>, provider: &str) {
+    if userinfo.get("sub") != claims.get("sub") {
+        return tracing::warn!(
+            provider,
+            "UserInfo is for another subject than the ID token and was not used"
+        );
+    }
+    if claims.contains_key("email") && claims.get("email") != userinfo.get("email") {
+        userinfo.remove("email_verified");
+    }
+    if !claims.contains_key("email") {
+        claims.remove("email_verified");
+    }
+    for (name, value) in userinfo {
+        claims.entry(name).or_insert(value);
+    }
+}
+
+fn redirect_uri(visit: &Visit, provider: &Provider) -> String {
+    visit.network.url(&format!("/oidc/callback/{}", provider.id))
+}
+
+pub(super) fn as_oidc(provider: &Provider) -> Result<&OidcProvider> {
+    provider.oidc().ok_or_else(|| {
+        Refusal::invalid("provider", "expected an answer in this provider's own protocol, got OIDC")
+    })
+}

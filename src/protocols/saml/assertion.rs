@@ -1,0 +1,182 @@
+//! Our IdP face: answers a service with an assertion or a status.
+
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+use chrono::TimeDelta;
+
+use super::binding::Outgoing;
+use super::idp::{as_sp, consumer};
+use super::message::{self, BEARER, Status, header, new_id};
+use crate::base::clock;
+use crate::base::error::{Refusal, Result};
+use crate::broker::Admission;
+use crate::crypto::keys::SigningKey;
+use crate::crypto::xml::{self, Element, element};
+use crate::identity::{Decline, LoginRequest, Reply, SamlReply, SubjectKind, UNSPECIFIED_CONTEXT};
+use crate::trust::{Binding, Service, SignedParts};
+use crate::web::{Framing, Visit};
+
+pub async fn admit(visit: &Visit, admission: &Admission) -> Result<HttpResponse> {
+    let (service, reply) = addressee(visit, &admission.request).await?;
+    let (trust, ring) = (visit.trust(), visit.network.keys.load());
+    let (settings, key) = (trust.service_settings(&service.id), &ring.active(visit.now).signing);
+    let parts = settings.sign.unwrap_or(SignedParts::Assertion);
+    let id = new_id();
+    let mut content = match assertion(visit, admission, reply, &id) {
+        unsigned if parts.assertion() => xml::sign_canonical(unsigned, &id, "</saml:Issuer>", key)?,
+        unsigned => unsigned.finish(),
+    };
+    match (&as_sp(&service)?.common.encryption, settings.encrypt) {
+        (_, Some(false)) | (None, None) => {}
+        (None, Some(true)) => {
+            return Err(Refusal::invalid(
+                "encryption-key",
+                "`encrypt` is set, but the metadata offers no RSA key",
+            ));
+        }
+        (Some((certificate, offers)), _) => {
+            content = element("saml:EncryptedAssertion")
+                .child(xml::encrypt(&content, certificate, offers)?)
+                .finish();
+        }
+    }
+    respond(
+        visit,
+        &admission.request,
+        reply,
+        &Status::new("Success", None),
+        &content,
+        parts.response().then_some(key),
+    )
+}
+
+pub async fn decline(visit: &Visit, request: &LoginRequest, reason: Decline) -> Result<HttpResponse> {
+    let detail = match reason {
+        Decline::NeedsInteraction => Some("NoPassive"),
+        Decline::Cancelled => Some("AuthnFailed"),
+        Decline::ProviderFailed => None,
+        Decline::ContextNotMet => Some("NoAuthnContext"),
+        Decline::NoSuchSubject if request.expected_subject.is_some() => Some("UnknownPrincipal"),
+        Decline::NoSuchSubject => Some("InvalidNameIDPolicy"),
+    };
+    answer_with_status(visit, request, &Status::new("Responder", detail)).await
+}
+
+pub(super) async fn answer_with_status(
+    visit: &Visit,
+    request: &LoginRequest,
+    status: &Status,
+) -> Result<HttpResponse> {
+    let (_, reply) = addressee(visit, request).await?;
+    respond(visit, request, reply, status, "", Some(&visit.network.keys.load().active(visit.now).signing))
+}
+
+/// The service and its address, which must still be registered.
+async fn addressee<'a>(visit: &Visit, request: &'a LoginRequest) -> Result<(Arc<Service>, &'a SamlReply)> {
+    let service: Arc<Service> = visit.member(&request.service).await?;
+    let Reply::Saml(reply) = &request.reply else {
+        return Err(Refusal::invalid("structure", "not a SAML request"));
+    };
+    consumer(as_sp(&service)?, Some(&reply.acs_url), None)?;
+    Ok((service, reply))
+}
+
+fn respond(
+    visit: &Visit,
+    request: &LoginRequest,
+    reply: &SamlReply,
+    status: &Status,
+    content: &str,
+    signer: Option<&SigningKey>,
+) -> Result<HttpResponse> {
+    let outgoing = Outgoing {
+        binding: Binding::Post,
+        address: &reply.acs_url,
+        field: "SAMLResponse",
+        relay_state: reply.relay_state.as_deref(),
+        signer,
+        framing: Framing::Forbidden,
+    };
+    outgoing.send(visit, |signer| {
+        header("samlp:Response", &new_id(), &visit.network.idp_entity_id, visit.now, signer)
+            .attribute("Destination", &reply.acs_url)
+            .optional("InResponseTo", request.id.as_ref())
+            .child(status.write())
+            .markup(content)
+    })
+}
+
+/// Attributes are in sorted order, as canonical form has them.
+fn assertion(visit: &Visit, admission: &Admission, reply: &SamlReply, id: &str) -> Element {
+    let (request, authentication) = (&admission.request, &admission.sign_in.authentication);
+    let (issuer, expires) = (&visit.network.idp_entity_id, clock::format(visit.now + LIFETIME));
+    let confirmation = element("saml:SubjectConfirmationData")
+        .optional("InResponseTo", request.id.as_ref())
+        .attribute("NotOnOrAfter", &expires)
+        .attribute("Recipient", &reply.acs_url);
+    let subject = element("saml:Subject")
+        .child(message::write_name_id(&message::our_name_id(
+            &admission.subject,
+            request.subject_kind,
+            issuer,
+            &request.service,
+        )))
+        .child(element("saml:SubjectConfirmation").attribute("Method", BEARER).child(confirmation));
+    let conditions = element("saml:Conditions")
+        .attribute("NotBefore", clock::format(visit.now - BACKDATING))
+        .attribute("NotOnOrAfter", &expires)
+        .child(element("saml:AudienceRestriction").child(element("saml:Audience").text(&request.service)));
+    let context = element("saml:AuthnContextClassRef")
+        .text(authentication.context.as_deref().unwrap_or(UNSPECIFIED_CONTEXT));
+    let statement = element("saml:AuthnStatement")
+        .attribute("AuthnInstant", clock::format(authentication.at.unwrap_or(admission.sign_in.accepted)))
+        .attribute("SessionIndex", &admission.session_index)
+        .attribute("SessionNotOnOrAfter", clock::format(admission.session_ends))
+        .child(element("saml:AuthnContext").child(context));
+    let attributes = Some(attributes(visit, admission)).filter(|statement| !statement.is_empty());
+    header("saml:Assertion", id, issuer, visit.now, None)
+        .children([subject, conditions, statement])
+        .children(attributes)
+}
+
+fn attributes(visit: &Visit, admission: &Admission) -> Element {
+    let (trust, request) = (visit.trust(), &admission.request);
+    let settings = trust.service_settings(&request.service);
+    let attribute = |(name, values): (&String, &Vec<String>)| {
+        if let Some(claim) = name.strip_prefix(crate::identity::MCP_PREFIX) {
+            let values = values.iter().map(|value| element("saml:AttributeValue").text(value));
+            return Some(element("saml:Attribute").attribute("Name", claim).children(values));
+        }
+        let (definition, renamed) = (trust.attributes().get(name)?, settings.attribute_names.get(name));
+        let is_targeted_id = settings.is_targeted_id(name);
+        if is_targeted_id && request.subject_kind == SubjectKind::Pairwise {
+            // The NameID already is this identifier.
+            return None;
+        }
+        let value = |value: &String| match is_targeted_id {
+            true => {
+                let name_id = message::our_name_id(
+                    value,
+                    SubjectKind::Pairwise,
+                    &visit.network.idp_entity_id,
+                    &request.service,
+                );
+                element("saml:AttributeValue").child(message::write_name_id(&name_id))
+            }
+            false => element("saml:AttributeValue").text(value),
+        };
+        let wire_name = renamed.or(definition.saml.first())?;
+        let format = if wire_name.contains(':') { "uri" } else { "basic" };
+        let attribute = element("saml:Attribute")
+            .optional("FriendlyName", definition.friendly_name().filter(|_| renamed.is_none()))
+            .attribute("Name", wire_name)
+            .attribute("NameFormat", format!("urn:oasis:names:tc:SAML:2.0:attrname-format:{format}"));
+        Some(attribute.children(values.iter().map(value)))
+    };
+    element("saml:AttributeStatement").children(admission.released.iter().filter_map(attribute))
+}
+
+const LIFETIME: TimeDelta = TimeDelta::minutes(5);
+/// Many services allow no clock skew at all.
+const BACKDATING: TimeDelta = TimeDelta::seconds(30);

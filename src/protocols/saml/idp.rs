@@ -1,0 +1,208 @@
+//! Our IdP face: turns an AuthnRequest into a [`LoginRequest`].
+
+use std::num::IntErrorKind;
+use std::sync::Arc;
+
+use super::assertion::answer_with_status;
+pub use super::assertion::{admit, decline};
+use super::binding::Received;
+use super::message::{self, Status};
+use crate::base::error::{Kind, Refusal, Result, require_equal};
+use crate::broker::{self, Step};
+use crate::crypto::xml::{Document, Node, Verifier, ns};
+use crate::identity::{Comparison, Demand, LoginRequest, Prompt, Reply, SamlReply, Scoping, SubjectKind};
+use crate::trust::{Binding, Endpoint, SamlSp, Service, Settings};
+use crate::web::Visit;
+
+pub async fn single_sign_on(visit: &Visit) -> Result<Step> {
+    let received = Received::from_browser(visit, "SAMLRequest")?;
+    let document = Document::parse_message(&received.xml)?;
+    message::require_kind(document.root(), ns::PROTOCOL, "AuthnRequest")?;
+    let issuer = message::issuer(document.root())?
+        .ok_or_else(|| Refusal::invalid("issuer", "the request names no issuer"))?;
+    let service: Arc<Service> = visit.member(&issuer).await?;
+    visit.note_service(&issuer);
+    let (request, obstacle) =
+        read_request(visit, &service, &received, &document).map_err(|refusal| refusal.by(&issuer))?;
+    match obstacle {
+        None => broker::begin(visit, request).await,
+        Some(detail) => {
+            Refusal::invalid("request-unsupported", format_args!("answered with {detail}"))
+                .by(&issuer)
+                .log(&visit.network.name);
+            answer_with_status(visit, &request, &Status::new("Requester", Some(detail))).await.map(Step::from)
+        }
+    }
+}
+
+/// IdP-initiated login, for a service whose settings allow it.
+pub async fn start_unasked(visit: &Visit) -> Result<Step> {
+    let params = visit.params()?;
+    let service: Arc<Service> = visit.member(params.require("sp")?).await?;
+    let trust = visit.trust();
+    let (sp, settings) = (as_sp(&service)?, trust.service_settings(&service.id));
+    if !settings.idp_initiated {
+        return Err(Refusal::new(
+            Kind::Untrusted,
+            "idp-initiated",
+            "`idp_initiated` is not set for this service",
+        )
+        .by(&service.id));
+    }
+    let reply = SamlReply {
+        acs_url: consumer(sp, None, None)?.location.clone(),
+        relay_state: params.owned("RelayState"),
+    };
+    let mut request = LoginRequest::new(&service.id, default_subject_kind(sp, settings), Reply::Saml(reply));
+    request.provider_hints.extend(params.owned("idp_hint"));
+    broker::begin(visit, request).await
+}
+
+/// Also gives the status code of anything in a sound request that we cannot do.
+fn read_request<'d>(
+    visit: &Visit,
+    service: &Service,
+    received: &Received,
+    document: &'d Document<'d>,
+) -> Result<(LoginRequest, Option<&'static str>)> {
+    let (trust, root) = (visit.trust(), document.root());
+    let (sp, settings) = (as_sp(service)?, trust.service_settings(&service.id));
+    let verifier = Verifier { certificates: &sp.common.signing, allow_sha1: settings.allow_sha1 };
+    let signed = received.authenticate(document, verifier, &visit.called_url())?;
+    if !signed && (sp.signs_requests || settings.require_signed_requests) {
+        return Err(Refusal::invalid(
+            "unsigned",
+            "expected a signed request, as this service's metadata or settings say",
+        ));
+    }
+    if signed {
+        message::require_recent(
+            root,
+            visit.gateway.config.sessions.login.0,
+            visit.skew(settings),
+            visit.now,
+        )?;
+    }
+    if let Some(binding) = root.attribute("ProtocolBinding") {
+        require_equal("acs", Binding::Post.uri(), Some(binding))?;
+    }
+    let acs = consumer(
+        sp,
+        root.attribute("AssertionConsumerServiceURL"),
+        root.attribute("AssertionConsumerServiceIndex"),
+    )?;
+    let reply = SamlReply { acs_url: acs.location.clone(), relay_state: received.relay_state.clone() };
+
+    let subject_kind = subject_kind(root.at_most_one(ns::PROTOCOL, "NameIDPolicy")?, service, sp, settings);
+    let (scoping, context) = (
+        root.at_most_one(ns::PROTOCOL, "Scoping")?,
+        root.at_most_one(ns::PROTOCOL, "RequestedAuthnContext")?,
+    );
+    let scoping = scoping.map(read_scoping).transpose()?.unwrap_or_default();
+    let query = crate::web::Params::parse(visit.request.query_string().as_bytes())?;
+    let hints = scoping
+        .providers
+        .iter()
+        .map(String::as_str)
+        .chain(crate::identity::HINT_PARAMETERS.iter().filter_map(|name| query.get(name)));
+    let subject = root
+        .at_most_one(ns::ASSERTION, "Subject")?
+        .map(|subject| message::find_name_id(subject, &[]))
+        .transpose()?;
+    let expected_subject = subject.flatten().map(|name| name.value);
+    let request = LoginRequest {
+        id: Some(root.required_attribute("ID")?.into()),
+        prompt: if root.flag("IsPassive") { Prompt::Never } else { Prompt::AsNeeded },
+        max_age: root.flag("ForceAuthn").then_some(0),
+        demand: context.map(read_demand).transpose()?,
+        provider_hints: hints.map(Into::into).collect(),
+        login_hint: query.owned("login_hint"),
+        expected_subject,
+        scoping,
+        ..LoginRequest::new(&service.id, subject_kind.unwrap_or(SubjectKind::Transient), Reply::Saml(reply))
+    };
+    let obstacles = [
+        subject_kind.is_none().then_some("InvalidNameIDPolicy"),
+        request.demand.as_ref().is_some_and(|demand| demand.contexts.is_empty()).then_some("NoAuthnContext"),
+        (request.scoping.proxy_count == Some(0)).then_some("ProxyCountExceeded"),
+    ];
+    Ok((request, obstacles.into_iter().flatten().next()))
+}
+
+pub(super) fn as_sp(service: &Service) -> Result<&SamlSp> {
+    service.saml().ok_or_else(|| {
+        Refusal::new(Kind::Untrusted, "unknown-partner", "this service does not speak SAML").by(&service.id)
+    })
+}
+
+/// The registered address that the request names by URL or index, else the default one.
+pub(super) fn consumer<'a>(sp: &'a SamlSp, url: Option<&str>, index: Option<&str>) -> Result<&'a Endpoint> {
+    let usable = sp.consumers.iter().filter(|endpoint| endpoint.binding == Binding::Post);
+    let fits = |endpoint: &&Endpoint| {
+        url.is_none_or(|url| url == endpoint.location)
+            && index.is_none_or(|index| index.parse().is_ok_and(|n| endpoint.index == Some(n)))
+    };
+    Endpoint::default_among(usable.clone().filter(fits)).ok_or_else(|| {
+        let registered: Vec<_> =
+            usable.map(|endpoint| (endpoint.index.unwrap_or(0), &endpoint.location)).collect();
+        Refusal::mismatch("acs", registered, url.into_iter().chain(index).collect::<Vec<_>>())
+    })
+}
+
+/// The operator's setting, else what the request asks for; `None` if we cannot give that.
+fn subject_kind(
+    policy: Option<Node<'_>>,
+    service: &Service,
+    sp: &SamlSp,
+    settings: &Settings,
+) -> Option<SubjectKind> {
+    if policy
+        .and_then(|policy| policy.attribute("SPNameQualifier"))
+        .is_some_and(|qualifier| qualifier != service.id)
+    {
+        return None;
+    }
+    match policy
+        .and_then(|policy| policy.attribute("Format"))
+        .filter(|format| !format.ends_with(":unspecified"))
+    {
+        Some(format) if settings.name_id_format.is_none() => message::kind_of(format),
+        _ => Some(default_subject_kind(sp, settings)),
+    }
+}
+
+fn default_subject_kind(sp: &SamlSp, settings: &Settings) -> SubjectKind {
+    let listed = sp.common.name_id_formats.iter().filter_map(|format| message::kind_of(format));
+    settings
+        .name_id_format
+        .or(listed.min_by_key(|kind| *kind != SubjectKind::Pairwise))
+        .unwrap_or(SubjectKind::Pairwise)
+}
+
+fn read_scoping(scoping: Node<'_>) -> Result<Scoping> {
+    let count = |text: &str| match text.trim().parse::<u32>() {
+        Ok(count) => Ok(count),
+        Err(error) if *error.kind() == IntErrorKind::PosOverflow => Ok(u32::MAX),
+        Err(_) => Err(Refusal::mismatch("structure", "a number as ProxyCount", text)),
+    };
+    let listed = scoping.children(ns::PROTOCOL, "IDPList").flat_map(Node::elements);
+    Ok(Scoping {
+        proxy_count: scoping.attribute("ProxyCount").map(count).transpose()?,
+        providers: listed.filter_map(|entry| entry.attribute("ProviderID")).map(Into::into).collect(),
+        requesters: scoping.children(ns::PROTOCOL, "RequesterID").map(Node::trimmed_text).collect(),
+    })
+}
+
+fn read_demand(context: Node<'_>) -> Result<Demand> {
+    let comparison = match context.attribute("Comparison").unwrap_or("exact") {
+        "exact" => Comparison::Exact,
+        "minimum" => Comparison::Minimum,
+        "better" => Comparison::Better,
+        "maximum" => Comparison::Maximum,
+        other => return Err(Refusal::mismatch("structure", "a Comparison of SAML Core 3.3.2.2.1", other)),
+    };
+    Ok(Demand {
+        contexts: context.children(ns::ASSERTION, "AuthnContextClassRef").map(Node::trimmed_text).collect(),
+        comparison,
+    })
+}

@@ -1,0 +1,220 @@
+//! Our SP face: asks an IdP for a person, and turns its Response into an [`Identity`].
+
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+
+use super::ACS_PATH;
+use super::binding::{Outgoing, Received};
+use super::message::{self, TRANSIENT, header};
+use super::response::{self, Exchange, Rules, Verdict, VerifiedAssertion};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::broker::{self, Login, Proof, Step, remembered};
+use crate::crypto::xml::{Document, Element, Verifier, element, ns};
+use crate::identity::{
+    Authentication, Comparison, Decline, Demand, Identity, LoginRequest, Prompt, Scoping, UpstreamSession,
+};
+use crate::trust::{Binding, Endpoint, Provider, SamlIdp};
+use crate::web::{self, Framing, Visit};
+
+pub fn request_authentication(visit: &Visit, login: &Login, provider: &Provider) -> Result<HttpResponse> {
+    let (trust, ring, idp) = (visit.trust(), visit.network.keys.load(), as_idp(provider)?);
+    let (settings, request) = (trust.provider_settings(&provider.id), &login.request);
+    let bindings = [settings.request_binding.unwrap_or(Binding::Redirect), Binding::Redirect, Binding::Post];
+    let endpoint = Endpoint::preferred(&idp.sign_on, &bindings)
+        .ok_or_else(|| Refusal::invalid("metadata", "no sign-on address"))?;
+    let outgoing = Outgoing {
+        binding: endpoint.binding,
+        address: &endpoint.location,
+        field: "SAMLRequest",
+        relay_state: Some(&login.id),
+        signer: (idp.wants_signed_requests || settings.sign_requests)
+            .then_some(&ring.active(visit.now).signing),
+        framing: Framing::Forbidden,
+    };
+    let policy = element("samlp:NameIDPolicy").attribute("AllowCreate", "true");
+    let id = request_id(login)?;
+    outgoing.send(visit, |signer| {
+        header("samlp:AuthnRequest", &id, &visit.network.sp_entity_id, visit.now, signer)
+            .attribute("Destination", &endpoint.location)
+            .attribute("AssertionConsumerServiceURL", visit.network.url(ACS_PATH))
+            .attribute("ProtocolBinding", Binding::Post.uri())
+            // SAML cannot name an age, so any limit forces a new authentication.
+            .optional("ForceAuthn", request.max_age.map(|_| "true"))
+            .optional("IsPassive", (request.prompt == Prompt::Never).then_some("true"))
+            .child(policy.optional("Format", settings.name_id_format.and_then(message::format_of)))
+            .children(
+                broker::upstream_demand(visit, request, provider)
+                    .map(|demand| requested_context(visit, &demand)),
+            )
+            .children(settings.send_scoping.then(|| scoping(request)))
+    })
+}
+
+pub async fn assertion_consumer(visit: &Visit) -> Result<Step> {
+    let received = Received::from_browser(visit, "SAMLResponse")?;
+    let login = match Login::resume(visit, received.relay_state.as_deref().unwrap_or_default()).await {
+        Ok(login) => login,
+        Err(refusal) if refusal.kind == Kind::Expired => {
+            return without_login(visit, &received.xml, refusal).await;
+        }
+        Err(refusal) => return Err(refusal),
+    };
+    let provider: Arc<Provider> = visit.member(&login.attempt()?.provider).await?;
+    let outcome = async {
+        let document = Document::parse_message(&received.xml)?;
+        let verdict = verify(visit, &provider, &document, Some(&request_id(&login)?))?;
+        drop(document);
+        match verdict {
+            Verdict::Asserted(assertion) => {
+                broker::finish(visit, login, Proof::Brokered(identity(&provider, *assertion))).await
+            }
+            Verdict::Failed(status) => {
+                let reason = match status.detail.as_deref() {
+                    Some("NoPassive") => Decline::NeedsInteraction,
+                    Some("AuthnFailed" | "RequestDenied") => Decline::Cancelled,
+                    Some("NoAuthnContext") => Decline::ContextNotMet,
+                    _ => Decline::ProviderFailed,
+                };
+                broker::abandon(
+                    visit,
+                    login,
+                    reason,
+                    &Refusal::mismatch("status", "Success", status).by(&provider.id),
+                )
+                .await
+            }
+        }
+    };
+    outcome.await.map_err(|refusal| refusal.by(&provider.id))
+}
+
+/// A Response to no login of ours. Even where allowed it signs no one in, since anyone can plant one in
+/// another's browser: it leads to the service, whose own request then goes straight to this provider.
+async fn without_login(visit: &Visit, xml: &str, no_login: Refusal) -> Result<Step> {
+    let document = Document::parse_message(xml)?;
+    let response = document.root();
+    let issuers = std::iter::once(response).chain(response.child(ns::ASSERTION, "Assertion"));
+    let issuer = issuers
+        .filter_map(|node| message::issuer(node).ok().flatten())
+        .next()
+        .unwrap_or_else(|| "unknown".into());
+    if response.attribute("InResponseTo").is_some_and(|id| !id.is_empty()) {
+        return Err(no_login.by(&issuer));
+    }
+    let provider: Arc<Provider> = visit.member(&issuer).await?;
+    let outcome = async {
+        let trust = visit.trust();
+        let refused = |detail| Refusal::new(Kind::Untrusted, "unsolicited", detail);
+        let service = trust.provider_settings(&issuer).unsolicited_to.as_ref();
+        let service = service.ok_or_else(|| {
+            refused("the Response answers no request, and `unsolicited_to` is not set for this provider")
+        })?;
+        visit.meet(service, &issuer).await?;
+        let Verdict::Asserted(assertion) = verify(visit, &provider, &document, None)? else {
+            return Err(refused("the Response answers no request and reports a failure"));
+        };
+        visit.use_once(&["assertion", &issuer, &assertion.id], assertion.usable_until).await?;
+        remembered::prefer(visit, &provider);
+        let start = trust
+            .service_settings(service)
+            .login_url
+            .as_ref()
+            .ok_or_else(|| refused("the service has no `login_url`"))?;
+        Ok(web::redirect(start.as_str()).into())
+    };
+    outcome.await.map_err(|refusal: Refusal| refusal.by(&issuer))
+}
+
+fn verify(
+    visit: &Visit,
+    provider: &Provider,
+    document: &Document<'_>,
+    request_id: Option<&str>,
+) -> Result<Verdict> {
+    let (trust, ring, acs_url) = (visit.trust(), visit.network.keys.load(), visit.network.url(ACS_PATH));
+    let settings = trust.provider_settings(&provider.id);
+    let rules = Rules {
+        verifier: Verifier {
+            certificates: &as_idp(provider)?.common.signing,
+            allow_sha1: settings.allow_sha1,
+        },
+        decryption_keys: &ring.decryption_keys(visit.now),
+        require_signed: settings.require_signed,
+        require_encryption: settings.require_encryption,
+        second_verifier: visit.gateway.config.second_verifier,
+        skew: visit.skew(settings),
+        now: visit.now,
+        exchange: Some(Exchange {
+            issuer: issuer_of(provider),
+            audience: &visit.network.sp_entity_id,
+            acs_url: &acs_url,
+            request_id,
+        }),
+    };
+    response::verify_parsed(document, &rules)
+}
+
+fn identity(provider: &Provider, assertion: VerifiedAssertion) -> Identity {
+    let lasting = assertion.name_id.as_ref().filter(|name| name.format.as_deref() != Some(TRANSIENT));
+    let subject = lasting.map(|name| name.value.clone());
+    let supports_logout = provider.saml().is_some_and(|idp| !idp.common.logout.is_empty());
+    let upstream = assertion.name_id.filter(|_| supports_logout).map(|name| UpstreamSession {
+        name,
+        index: assertion.session_index,
+        proof: None,
+    });
+    Identity {
+        authority: format!("saml:{}", issuer_of(provider)),
+        subject,
+        attributes: assertion.attributes,
+        authentication: Authentication {
+            at: assertion.authenticated_at,
+            context: assertion.context,
+            certificate: None,
+            ends: assertion.session_ends,
+            upstream,
+        },
+    }
+}
+
+/// SAML Core 3.4.1.5.1.
+fn scoping(request: &LoginRequest) -> Element {
+    let Scoping { proxy_count, providers, requesters } = &request.scoping;
+    let entries = providers.iter().map(|id| element("samlp:IDPEntry").attribute("ProviderID", id));
+    let requesters = requesters.iter().chain([&request.service]);
+    element("samlp:Scoping")
+        .optional("ProxyCount", proxy_count.map(|count| count.saturating_sub(1).to_string()))
+        .children((!providers.is_empty()).then(|| element("samlp:IDPList").children(entries)))
+        .children(requesters.map(|id| element("samlp:RequesterID").text(id)))
+}
+
+fn requested_context(visit: &Visit, demand: &Demand) -> Element {
+    let comparison = match demand.comparison {
+        Comparison::Exact | Comparison::AnyOrStronger => "exact",
+        Comparison::Minimum => "minimum",
+        Comparison::Better => "better",
+        Comparison::Maximum => "maximum",
+    };
+    // Our ranking is ours alone, and many IdPs take only exact lists.
+    let contexts = match demand.comparison {
+        Comparison::AnyOrStronger => visit.gateway.config.assurance_levels.meeting(demand),
+        _ => demand.contexts.iter().map(String::as_str).collect(),
+    };
+    let references = contexts.into_iter().map(|context| element("saml:AuthnContextClassRef").text(context));
+    element("samlp:RequestedAuthnContext").attribute("Comparison", comparison).children(references)
+}
+
+fn issuer_of(provider: &Provider) -> &str {
+    provider.saml().and_then(|idp| idp.issuer.as_deref()).unwrap_or(&provider.id)
+}
+
+fn request_id(login: &Login) -> Result<String> {
+    Ok(format!("_{}", login.attempt()?.nonce))
+}
+
+fn as_idp(provider: &Provider) -> Result<&SamlIdp> {
+    provider.saml().ok_or_else(|| {
+        Refusal::invalid("provider", "expected an answer in this provider's own protocol, got SAML")
+    })
+}

@@ -1,0 +1,129 @@
+//! Password hashes: Argon2id with 19 MiB and two passes for the embedded directory, and the schemes
+//! that imported accounts come with.
+
+use std::num::NonZeroU32;
+use std::sync::LazyLock;
+
+use argon2::password_hash::phc::PasswordHash;
+use argon2::password_hash::{PasswordHasher, PasswordVerifier};
+use argon2::{Algorithm, Argon2, Params};
+use aws_lc_rs::{constant_time, digest, pbkdf2};
+use tokio::sync::Semaphore;
+
+use super::{Entry, fault};
+use crate::base::error::Result;
+use crate::base::text::from_base64;
+
+pub async fn hash(password: &str) -> Result<String> {
+    let password = password.to_owned();
+    let hash = rationed(move || Argon2::default().hash_password(password.as_bytes())).await?;
+    hash.map(|hash| format!("{SCHEME}{hash}")).map_err(fault)
+}
+
+pub async fn verify(stored: Option<&str>, password: &str) -> Result<bool> {
+    let parsed = stored.and_then(Hash::parse);
+    // A missing or fast hash must take as long as any other.
+    if !matches!(parsed, Some(Hash::Argon2(_))) {
+        hash(password).await?;
+    }
+    let password = password.to_owned();
+    rationed(move || parsed.is_some_and(|parsed| parsed.accepts(password.as_bytes()))).await
+}
+
+/// An entry's `userPassword` as text. OpenLDAP's Argon2 module stores its whole buffer: the hash, a
+/// NUL, and then whatever bytes were there.
+pub fn stored_in(entry: &Entry) -> Option<&str> {
+    let value = entry.raw_values("userPassword").next()?;
+    let end = memchr::memchr(0, value).filter(|_| value.starts_with(SCHEME.as_bytes()));
+    std::str::from_utf8(value.get(..end.unwrap_or(value.len()))?).ok()
+}
+
+pub fn is_known_hash(stored: &str) -> bool {
+    Hash::parse(stored).is_some()
+}
+
+enum Hash {
+    Argon2(Box<PasswordHash>),
+    /// `{SSHA}` and its SHA-2 siblings: the digest of password and salt, then the salt.
+    Salted(&'static digest::Algorithm, Vec<u8>),
+    /// OpenDJ's `{PBKDF2}`: `rounds:`, then 20 bytes of PBKDF2-HMAC-SHA1 and the salt.
+    Pbkdf2(NonZeroU32, Vec<u8>),
+}
+
+impl Hash {
+    fn parse(stored: &str) -> Option<Self> {
+        let (scheme, rest) = stored.strip_prefix('{')?.split_once('}')?;
+        let salted = |algorithm: &'static digest::Algorithm| {
+            from_base64(rest)
+                .filter(|bytes| bytes.len() > algorithm.output_len())
+                .map(|bytes| Self::Salted(algorithm, bytes))
+        };
+        match scheme.to_ascii_uppercase().as_str() {
+            "ARGON2" => {
+                // An imported hash may have been kept with the end of OpenLDAP's buffer.
+                let hash = PasswordHash::new(rest.split('\0').next()?).ok()?;
+                Algorithm::try_from(hash.algorithm.as_str()).ok()?;
+                let cost = Params::try_from(&hash).ok()?;
+                let kib_filled = u64::from(cost.m_cost()) * u64::from(cost.t_cost());
+                (hash.hash.is_some() && kib_filled <= MAX_ARGON2_KIB).then(|| Self::Argon2(hash.into()))
+            }
+            "SSHA" => salted(&digest::SHA1_FOR_LEGACY_USE_ONLY),
+            "SSHA256" => salted(&digest::SHA256),
+            "SSHA512" => salted(&digest::SHA512),
+            "PBKDF2" => {
+                let (rounds, encoded) = rest.split_once(':')?;
+                let rounds = rounds.parse().ok().filter(|rounds: &NonZeroU32| rounds.get() <= 2_000_000)?;
+                from_base64(encoded).filter(|bytes| bytes.len() > 20).map(|bytes| Self::Pbkdf2(rounds, bytes))
+            }
+            _ => None,
+        }
+    }
+
+    fn accepts(&self, password: &[u8]) -> bool {
+        match self {
+            Self::Argon2(hash) => Argon2::default().verify_password(password, &**hash).is_ok(),
+            Self::Salted(algorithm, bytes) => {
+                bytes.split_at_checked(algorithm.output_len()).is_some_and(|(expected, salt)| {
+                    constant_time::verify_slices_are_equal(
+                        digest::digest(algorithm, &[password, salt].concat()).as_ref(),
+                        expected,
+                    )
+                    .is_ok()
+                })
+            }
+            Self::Pbkdf2(rounds, bytes) => bytes.split_at_checked(20).is_some_and(|(expected, salt)| {
+                pbkdf2::verify(pbkdf2::PBKDF2_HMAC_SHA1, *rounds, salt, password, expected).is_ok()
+            }),
+        }
+    }
+}
+
+/// Hashing gets half of the cores, off the threads that serve requests.
+async fn rationed<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    static TURNS: LazyLock<Semaphore> = LazyLock::new(|| {
+        Semaphore::new(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)))
+    });
+    let turn = TURNS.acquire().await.map_err(fault)?;
+    // The turn travels with the work, which goes on even if the client hangs up.
+    tokio::task::spawn_blocking(move || (work(), drop(turn)).0).await.map_err(fault)
+}
+
+/// As OpenLDAP's argon2 module marks it.
+const SCHEME: &str = "{ARGON2}";
+/// Memory times passes: twice the dearest choice of RFC 9106, section 4.
+const MAX_ARGON2_KIB: u64 = 4 << 20;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_argon2_hash_is_known_only_if_it_can_be_checked_at_a_bearable_cost() {
+        let is_known = |start: &str, end: &str| is_known_hash(&format!("{SCHEME}${start}$c29tZXNhbHQ{end}"));
+        let digest = "$CTFhFdXPJO1aFaMaO6Mm5c8y7cJHAph8ArZWb2GRPPc";
+        assert!(is_known("argon2i$v=19$m=1048576,t=4,p=1", digest));
+        assert!(!is_known("argon2i$v=19$m=1048576,t=5,p=1", digest));
+        assert!(!is_known("scrypt$v=19$m=4096,t=3,p=1", digest));
+        assert!(!is_known("argon2i$v=19$m=4096,t=3,p=1", ""));
+    }
+}

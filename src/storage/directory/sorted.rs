@@ -1,0 +1,300 @@
+//! Records in order. LDAP can neither sort nor skip, so a node reads a long list once and keeps its
+//! order. Each page then costs one look at the list's [`History`], and its own records.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use moka::sync::Cache;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+
+use super::records::{json_in, key_filter, parse, record_name};
+use super::{Directory, Entry, Filter, History, Query, Record};
+use crate::base::clock::Time;
+use crate::base::error::Result;
+
+/// The records of one kind that have one key, ordered by a text that is made from each.
+pub struct Sorted<T> {
+    key: String,
+    /// `None` leaves the record out.
+    place: Place<T>,
+    is_descending: bool,
+    /// The list, and the name of this order.
+    kept_as: Option<(String, String)>,
+}
+
+type Place<T> = Box<dyn Fn(&T) -> Option<String> + Send>;
+
+impl<T: Record> Sorted<T> {
+    /// Each of the records must name `list` in [`Record::list`], and `order` must differ wherever
+    /// `place` does.
+    pub fn new(key: &str, list: &str, order: &str, place: impl Fn(&T) -> String + Send + 'static) -> Self {
+        Self {
+            key: key.into(),
+            place: Box::new(move |record| Some(place(record))),
+            is_descending: false,
+            kept_as: Some((list.into(), order.into())),
+        }
+    }
+
+    pub fn descending(self, is_descending: bool) -> Self {
+        Self { is_descending, ..self }
+    }
+
+    /// Such a selection is not kept, so each page of it goes through all the records with the key.
+    pub fn only(self, is_wanted: impl Fn(&T) -> bool + Send + 'static) -> Self {
+        let place = self.place;
+        let place = Box::new(move |record: &T| if is_wanted(record) { place(record) } else { None });
+        Self { place, kept_as: None, ..self }
+    }
+
+    pub(super) fn into_part(self) -> Part {
+        let Self { key, place, is_descending, kept_as } = self;
+        Part {
+            filter: key_filter::<T>(&key),
+            place: Box::new(move |json| parse(json).map(|record| place(&record))),
+            is_descending,
+            kept_as: kept_as
+                .map(|(list, order)| (history_id(T::KIND, &list), format!("{} {key}\n{order}", T::KIND))),
+        }
+    }
+}
+
+/// A place that sorts as the time does.
+pub fn place_of_time(time: Time) -> String {
+    time.format("%Y%m%d%H%M%S%9f").to_string()
+}
+
+/// [`Sorted`] without its type.
+pub(super) struct Part {
+    filter: Filter,
+    place: PlaceOfJson,
+    is_descending: bool,
+    /// The id of the list's history, and the name under which the order is kept.
+    kept_as: Option<(String, String)>,
+}
+
+type PlaceOfJson = Box<dyn Fn(&str) -> Result<Option<String>> + Send>;
+
+impl Part {
+    pub(super) fn rows_of<'a>(&self, rows: &'a [Row]) -> Box<dyn Iterator<Item = &'a Row> + 'a> {
+        if self.is_descending { Box::new(rows.iter().rev()) } else { Box::new(rows.iter()) }
+    }
+
+    fn row(&self, entry: &Entry) -> Result<Option<Row>> {
+        let place = (self.place)(json_in(entry)?)?;
+        Ok(place.map(|place| Row([&place, "\0", &entry.dn.name().1].concat().into())))
+    }
+}
+
+/// A record's place, a NUL, and its name. One allocation, since there may be hundreds of thousands.
+#[derive(Clone, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) struct Row(Box<str>);
+
+impl Row {
+    fn name(&self) -> &str {
+        self.0.rsplit_once('\0').unwrap_or_default().1
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Order {
+    pub rows: Arc<Vec<Row>>,
+    /// By name, the JSON of records that have just been read, up to [`MAX_AT_HAND`].
+    at_hand: HashMap<String, String>,
+}
+
+impl Order {
+    fn of_kept(rows: &Arc<Vec<Row>>) -> Self {
+        Self { rows: Arc::clone(rows), at_hand: HashMap::new() }
+    }
+}
+
+/// The orders that this node keeps.
+pub(super) struct Orders(Cache<String, Slot>);
+
+#[derive(Clone, Default)]
+struct Slot {
+    /// Locked while it is read, so that one reading serves all who wait.
+    kept: Arc<Mutex<Option<Kept>>>,
+    bytes: usize,
+}
+
+struct Kept {
+    /// The state of the history that the rows reflect.
+    mark: String,
+    rows: Arc<Vec<Row>>,
+}
+
+impl Default for Orders {
+    fn default() -> Self {
+        let weigh = |name: &String, slot: &Slot| u32::try_from(name.len() + slot.bytes).unwrap_or(u32::MAX);
+        Self(Cache::builder().weigher(weigh).max_capacity(MAX_KEPT).time_to_live(LIFETIME).build())
+    }
+}
+
+impl Orders {
+    pub fn drop_expired(&self) {
+        self.0.run_pending_tasks();
+    }
+}
+
+/// Exists only for lists that have been long, so that changing a short one costs no second write.
+#[derive(Deserialize, Serialize)]
+struct ListHistory {
+    id: String,
+    history: History,
+}
+
+impl Record for ListHistory {
+    const KIND: &str = "history";
+
+    fn id(&self) -> String {
+        self.id.clone()
+    }
+
+    fn keys(&self) -> Vec<String> {
+        Vec::new()
+    }
+}
+
+impl Directory {
+    pub(super) async fn current_order(&self, part: &Part) -> Result<Order> {
+        let Some((history_id, name)) = &part.kept_as else { return self.read_order(part).await };
+        let orders = &self.shared.orders.0;
+        if !orders.contains_key(name)
+            && let Some(entries) = self.search_briefly(&self.query_for(part), usize::MAX).await?
+        {
+            let mut builder = OrderBuilder::default();
+            entries.iter().try_for_each(|entry| builder.add(part, entry))?;
+            return Ok(builder.finish());
+        }
+        let slot = orders.get_with_by_ref(name, Slot::default);
+        let mut guard = slot.kept.lock().await;
+        // The history comes first: a change between the two readings is then applied again later.
+        let Some(history) = self.open_history(history_id).await? else {
+            return self.read_order(part).await;
+        };
+        if let Some(kept) = &mut *guard
+            && let Some(changed) = history.since(&kept.mark)
+        {
+            self.catch_up(part, &mut kept.rows, &changed).await?;
+            kept.mark = history.mark().into();
+            return Ok(Order::of_kept(&kept.rows));
+        }
+        *guard = None;
+        let order = self.read_order(part).await?;
+        *guard = Some(Kept { mark: history.mark().into(), rows: Arc::clone(&order.rows) });
+        let bytes = order.rows.iter().map(|row| size_of::<Row>() + row.0.len()).sum();
+        orders.insert(name.clone(), Slot { kept: Arc::clone(&slot.kept), bytes });
+        Ok(order)
+    }
+
+    pub(super) async fn read_order(&self, part: &Part) -> Result<Order> {
+        let mut builder = OrderBuilder::default();
+        self.scan(&self.query_for(part), usize::MAX, &mut async |entry| builder.add(part, &entry)).await?;
+        Ok(builder.finish())
+    }
+
+    /// `None` if the record has left the list.
+    pub(super) async fn json_of(&self, part: &Part, order: &Order, row: &Row) -> Result<Option<String>> {
+        if let Some(json) = order.at_hand.get(row.name()) {
+            return Ok(Some(json.clone()));
+        }
+        let entry = self.get_matching(&self.record_dn(row.name()), &part.filter).await?;
+        entry.map(|entry| json_in(&entry).map(Into::into)).transpose()
+    }
+
+    /// Tells every node that this record was added, changed or removed.
+    pub(super) async fn note_change<T: Record>(&self, record: &T) {
+        let Some(list) = record.list() else { return };
+        let name = record_name::<T>(&record.id());
+        let note = |list: &mut ListHistory| {
+            list.history.note(&name);
+            Ok(())
+        };
+        // The change itself is made, so it must not be answered as failed.
+        if let Err(refusal) = self.swap_record(&history_id(T::KIND, &list), note).await {
+            tracing::error!(kind = T::KIND, "a list may lack a change for a few minutes: {refusal}");
+        }
+    }
+
+    /// Has every node read the list again.
+    pub(super) async fn forget_history<T: Record>(&self, list: &str) -> Result<()> {
+        let name = record_name::<ListHistory>(&history_id(T::KIND, list));
+        self.delete(&self.record_dn(&name)).await.map(drop)
+    }
+
+    /// `None` if there is none and none can be made, as on a read-only stand-in.
+    async fn open_history(&self, id: &str) -> Result<Option<History>> {
+        if let Some(list) = self.record::<ListHistory>(id).await? {
+            return Ok(Some(list.history));
+        }
+        let mut new = ListHistory { id: id.into(), history: History::default() };
+        new.history.note_any_change();
+        if self.add_record(&new).await.is_err() {
+            return Ok(None);
+        }
+        Ok(self.record::<ListHistory>(id).await?.map(|list| list.history))
+    }
+
+    /// `changed` is sorted. Leaves `rows` as they were if a record cannot be read.
+    async fn catch_up(&self, part: &Part, rows: &mut Arc<Vec<Row>>, changed: &[&str]) -> Result<()> {
+        if changed.is_empty() {
+            return Ok(());
+        }
+        let mut current = Vec::new();
+        for name in changed {
+            if let Some(entry) = self.get_matching(&self.record_dn(name), &part.filter).await? {
+                current.extend(part.row(&entry)?);
+            }
+        }
+        let rows = Arc::make_mut(rows);
+        rows.retain(|row| changed.binary_search(&row.name()).is_err());
+        for row in current {
+            rows.insert(rows.partition_point(|other| *other < row), row);
+        }
+        Ok(())
+    }
+
+    fn query_for(&self, part: &Part) -> Query {
+        Query::new(self.unit("records"), part.filter.clone())
+    }
+}
+
+#[derive(Default)]
+struct OrderBuilder {
+    rows: Vec<Row>,
+    at_hand: HashMap<String, String>,
+    bytes_at_hand: usize,
+}
+
+impl OrderBuilder {
+    fn add(&mut self, part: &Part, entry: &Entry) -> Result<()> {
+        let Some(row) = part.row(entry)? else { return Ok(()) };
+        if self.bytes_at_hand < MAX_AT_HAND {
+            let json = json_in(entry)?;
+            self.bytes_at_hand += json.len();
+            self.at_hand.insert(row.name().into(), json.into());
+        }
+        self.rows.push(row);
+        Ok(())
+    }
+
+    fn finish(mut self) -> Order {
+        self.rows.sort_unstable();
+        self.rows.shrink_to_fit();
+        Order { rows: Arc::new(self.rows), at_hand: self.at_hand }
+    }
+}
+
+fn history_id(kind: &str, list: &str) -> String {
+    format!("{kind} {list}")
+}
+
+const MAX_AT_HAND: usize = 4 << 20;
+/// In bytes: the order of some 400,000 records.
+const MAX_KEPT: u64 = 32 << 20;
+/// Also how long a list can lack a change that was never noted, as after a crash or a restore.
+const LIFETIME: Duration = Duration::from_secs(300);

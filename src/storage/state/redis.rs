@@ -1,0 +1,208 @@
+//! The store in Redis. Each operation is one script on one key, so it is atomic and fits a cluster.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::ThreadId;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use redis::{Cmd, Pipeline, RedisError, Value};
+
+use super::topology::{Connection, Topology};
+use super::{Answer, Operation, Order, fault};
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::base::text::to_hex;
+use crate::config::StoreSettings;
+use crate::crypto::keys::MasterKey;
+
+pub struct Redis {
+    topology: Topology,
+    lanes: Mutex<HashMap<ThreadId, Arc<Lane>>>,
+    prefix: String,
+    /// A mark of the master key.
+    owner: String,
+    timeout: Duration,
+    replicas: u32,
+}
+
+/// Each thread has its own connection: waking another thread for each answer costs more than the call.
+#[derive(Default)]
+struct Lane {
+    connection: ArcSwapOption<Connection>,
+    connecting: tokio::sync::Mutex<()>,
+}
+
+impl Redis {
+    /// Does not connect yet, so that a gateway can start while Redis is down.
+    pub fn new(settings: &StoreSettings, home: &Path, master: &MasterKey) -> Result<Self, String> {
+        Ok(Self {
+            topology: Topology::read(settings, home)?,
+            lanes: Mutex::default(),
+            prefix: settings.prefix.clone(),
+            owner: to_hex(master.derive(&["store-owner"]).as_ref()),
+            timeout: settings.timeout.0.to_std().unwrap_or_default(),
+            replicas: settings.replicas,
+        })
+    }
+
+    pub async fn run(&self, orders: &[Order], now: Time) -> Result<Vec<Answer>> {
+        let mut commands = Pipeline::with_capacity(orders.len());
+        for order in orders {
+            commands.add_command(self.command(order, now));
+        }
+        // A count that a failover loses admits no one.
+        let may_be_lost = |order: &Order| {
+            matches!(order.operation, Operation::Get | Operation::Count(..) | Operation::Tally(..))
+        };
+        let must_last = !orders.iter().all(may_be_lost);
+        let lane = Arc::clone(
+            self.lanes
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .entry(std::thread::current().id())
+                .or_default(),
+        );
+        let answer = tokio::time::timeout(self.timeout, self.send(&lane, &commands, must_last)).await;
+        answer.unwrap_or_else(|_| {
+            lane.connection.store(None);
+            Err(fault(format_args!("Redis did not answer within {:?}", self.timeout)))
+        })
+    }
+
+    fn command(&self, Order { key, operation }: &Order, now: Time) -> Cmd {
+        let mut command = Cmd::with_capacity(9, USUAL_COMMAND);
+        let script = match operation {
+            Operation::Get => script!("return value"),
+            Operation::Take => script!("redis.call('DEL', KEYS[1]) return value"),
+            Operation::Put(..) => script!("put(ARGV[3]) return ''"),
+            Operation::Add(..) => script!("if value then return false end put(ARGV[3]) return ''"),
+            Operation::Swap(..) => {
+                script!(
+                    "if value ~= ARGV[4] and value ~= ARGV[3] then return false end put(ARGV[3]) return ''"
+                )
+            }
+            Operation::Append(..) => script!(
+                "if value and tonumber(found[2]) > tonumber(ARGV[2]) then ARGV[2] = found[2] end \
+                 local has = value and string.find(value, ARGV[3], 1, true) \
+                 put(has and value or string.sub((value or '') .. ARGV[3], -ARGV[4])) return ''"
+            ),
+            Operation::Count(..) | Operation::Tally(..) => script!(
+                "if value then return string.format('%d', redis.call('HINCRBY', KEYS[1], 'v', ARGV[3])) end \
+                 put(ARGV[3]) return ARGV[3]"
+            ),
+        };
+        let name = [&self.prefix, ":", &to_hex(key)].concat();
+        command.arg("EVAL").arg(script).arg("1").arg(name).arg(now.timestamp_millis());
+        match operation {
+            Operation::Get | Operation::Take => &mut command,
+            Operation::Put(value, expires) | Operation::Add(value, expires) => {
+                command.arg(expires.timestamp_millis()).arg(value)
+            }
+            Operation::Swap(old, new, expires) => command.arg(expires.timestamp_millis()).arg(new).arg(old),
+            Operation::Append(item, expires) => {
+                command.arg(expires.timestamp_millis()).arg(item.as_slice()).arg(super::INDEX_BYTES)
+            }
+            Operation::Count(step, expires) | Operation::Tally(step, expires) => {
+                command.arg(expires.timestamp_millis()).arg(step)
+            }
+        };
+        command
+    }
+
+    /// A kept connection may have died unnoticed, so it earns a second try. If the first try did
+    /// arrive, a swap is recognised by its new value; an add or take finds it done, which admits no one;
+    /// a put is as if made a moment later; a count errs by one step until it expires.
+    async fn send(&self, lane: &Lane, commands: &Pipeline, must_last: bool) -> Result<Vec<Answer>> {
+        let mut is_kept = lane.connection.load().is_some();
+        loop {
+            let connection = match lane.connection.load_full() {
+                Some(connection) => connection,
+                None => Box::pin(self.connect(lane)).await?,
+            };
+            let attempt = async {
+                let answer = connection.send_all(commands).await?;
+                let copies = match must_last && self.replicas > 0 {
+                    true => {
+                        let patience = self.timeout.as_millis() as u64 / 2;
+                        Box::pin(connection.send(redis::cmd("WAIT").arg(self.replicas).arg(patience))).await?
+                    }
+                    false => self.replicas,
+                };
+                Ok::<_, RedisError>((answer, copies))
+            };
+            let problem = match attempt.await {
+                Ok((answer, copies)) if copies >= self.replicas => return Ok(answer),
+                Ok((_, copies)) => {
+                    is_kept = false;
+                    format!("only {copies} of {} replicas confirmed a write", self.replicas)
+                }
+                Err(error) => error.to_string(),
+            };
+            // Sentinel may name another master by now.
+            lane.connection.compare_and_swap(&Some(connection), None);
+            if !std::mem::take(&mut is_kept) {
+                return Err(fault(format_args!("Redis: {problem}")));
+            }
+        }
+    }
+
+    async fn connect(&self, lane: &Lane) -> Result<Arc<Connection>> {
+        let _turn = lane.connecting.lock().await;
+        if let Some(connection) = lane.connection.load_full() {
+            return Ok(connection);
+        }
+        let failed = |error: RedisError| fault(format_args!("Redis: {error}"));
+        let connection = Arc::new(self.topology.connect(self.timeout).await.map_err(failed)?);
+        if may_evict(&connection.send(redis::cmd("INFO").arg("memory")).await.map_err(failed)?) {
+            return Err(fault(
+                "Redis may evict keys, which would allow replays; set maxmemory-policy to noeviction",
+            ));
+        }
+        // Writes only the first time: a full Redis must still let sessions be read and ended. Format 1 is
+        // taken over, which shuts out the nodes that could not read our records.
+        let [ours, older] = [VERSION, 1].map(|version| format!("{version}:{}", self.owner));
+        let mut claim = redis::cmd("EVAL");
+        claim.arg(
+            "local found = redis.call('GET', KEYS[1]) \
+             return found ~= ARGV[2] and found or redis.call('SET', KEYS[1], ARGV[1]) and ARGV[1]",
+        );
+        claim.arg(1).arg(format!("{}:owner", self.prefix)).arg(&ours).arg(older);
+        if connection.send::<String>(&claim).await.map_err(failed)? != ours {
+            return Err(fault(format_args!(
+                "the prefix `{}` in Redis belongs to another master.key or a newer fedgate; nodes must share their keys",
+                self.prefix
+            )));
+        }
+        lane.connection.store(Some(Arc::clone(&connection)));
+        Ok(connection)
+    }
+}
+
+/// A cluster answers INFO with one text for each node.
+fn may_evict(info: &Value) -> bool {
+    if let Value::Map(nodes) = info {
+        return nodes.iter().any(|(_, info)| may_evict(info));
+    }
+    let text: String = redis::from_redis_value_ref(info).unwrap_or_default();
+    !text.lines().any(|line| ["maxmemory:0", "maxmemory_policy:noeviction"].contains(&line))
+}
+
+/// A record is a hash of its value `v` and expiry `e`. Expiry is judged by our clock (ARGV[1]); Redis
+/// only clears up, a minute later, so that a node whose clock lags still finds a used message.
+macro_rules! script {
+    ($body:literal) => {
+        concat!(
+            "local found = redis.call('HMGET', KEYS[1], 'v', 'e') ",
+            "local value = found[2] and tonumber(found[2]) > tonumber(ARGV[1]) and found[1] ",
+            "local function put(new) redis.call('HSET', KEYS[1], 'v', new, 'e', ARGV[2]) ",
+            "redis.call('PEXPIRE', KEYS[1], string.format('%d', math.max(ARGV[2] - ARGV[1], 0) + 60000)) end ",
+            $body
+        )
+    };
+}
+use script;
+
+const VERSION: u32 = 2;
+const USUAL_COMMAND: usize = 1000;

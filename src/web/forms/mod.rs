@@ -1,0 +1,232 @@
+//! What the console and the account pages share: who is there, and the life of a form.
+//!
+//! A GET shows a page. A POST to the same address names an action, which needs the session's token,
+//! and for a grave one a confirmation. If it is refused, the page comes back with what was typed.
+
+mod list;
+
+use actix_web::http::StatusCode;
+
+use crate::accounts::management::Admin;
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::same;
+use crate::broker::{Rights, Step, Visitor};
+use crate::web::{self, Block, Form, Frame, Params, Sheet, Surround, Visit, Words, with_query};
+
+pub struct Desk<'a> {
+    pub visit: &'a Visit,
+    pub visitor: Visitor,
+    pub rights: Rights,
+    pub words: Words,
+    pub query: Params,
+    /// Empty unless posted.
+    pub form: Params,
+    /// Each part's name, its path, and whether this page is in it.
+    pub menu: Vec<(&'static str, &'static str, bool)>,
+}
+
+/// Makes the addresses of our pages, also for rows that are made after the request has ended.
+pub struct Links {
+    prefix: String,
+}
+
+impl Links {
+    pub fn to(&self, path: &str, query: &[(&str, &str)]) -> String {
+        let query: Vec<_> = query.iter().map(|&(name, value)| (name, Some(value))).collect();
+        with_query(&format!("{}{path}", self.prefix), &query)
+    }
+}
+
+/// Where an action leads.
+pub enum Next {
+    SamePage,
+    Page(String),
+    Sheet(Sheet),
+    /// The action has ended the session.
+    Farewell(Sheet),
+    Step(Step),
+}
+
+impl<'a> Desk<'a> {
+    pub async fn open(visit: &'a Visit) -> Result<Option<Self>> {
+        let Some(visitor) = Visitor::of(visit).await? else { return Ok(None) };
+        let (query, form) = (
+            Params::parse(visit.request.query_string().as_bytes())?,
+            Params::parse(if visit.is_post() { &visit.body } else { &[] })?,
+        );
+        let rights = Rights::of(visit, &visitor.account).await?;
+        Ok(Some(Self { visit, visitor, rights, words: visit.words(), query, form, menu: Vec::new() }))
+    }
+
+    /// Has the person sign in, and come back to this page.
+    pub async fn sign_in(visit: &Visit) -> Result<Step> {
+        let query = Some(visit.request.query_string()).filter(|query| !query.is_empty());
+        let path =
+            format!("{}{}", visit.own_path(), query.map(|query| format!("?{query}")).unwrap_or_default());
+        // A cookie set for `localhost` would not come back to 127.0.0.1.
+        let url = visit.network.settings.url.parsed();
+        if url.host_str() == Some("127.0.0.1")
+            && url.port().is_some_and(|port| visit.header("host") == Some(&format!("localhost:{port}")))
+        {
+            return Ok(web::redirect(&visit.network.url(&path)).into());
+        }
+        Visitor::sign_in(visit, path).await
+    }
+
+    pub async fn serve(
+        &self,
+        show: impl AsyncFn() -> Result<Sheet>,
+        act: impl AsyncFnOnce(&str) -> Result<Next>,
+    ) -> Result<Step> {
+        let done = |address: &str| Ok(web::redirect(&with_query(address, &[("done", Some("1"))])).into());
+        if !self.visit.is_post() {
+            let sheet = show().await?;
+            return if self.is_export() {
+                sheet.export().await.map(Step::from)
+            } else {
+                self.answer(&sheet, None)
+            };
+        }
+        if !same(&self.visitor.session.form_token(), &self.typed("token")) {
+            return Err(Refusal::new(
+                Kind::Forbidden,
+                "csrf",
+                "the form did not come from a page of this session",
+            ));
+        }
+        let action = self.form.require("action")?;
+        if let Some(&(action, question)) =
+            GRAVE.iter().find(|(grave, _)| *grave == action).filter(|_| self.form.get("confirmed").is_none())
+        {
+            return self.answer(&self.confirmation(action, question, show().await?.title), None);
+        }
+        match act(action).await {
+            Ok(Next::SamePage) => done(&self.here(&[])),
+            Ok(Next::Page(address)) => done(&address),
+            Ok(Next::Sheet(sheet)) => self.answer(&sheet, None),
+            Ok(Next::Farewell(sheet)) => {
+                sheet.render(StatusCode::OK, Frame::new(self.visit), &Surround::default()).map(Step::from)
+            }
+            Ok(Next::Step(step)) => Ok(step),
+            Err(refusal) if refusal.kind == Kind::Unavailable => Err(refusal),
+            Err(refusal) => {
+                let mut sheet = show().await?;
+                for block in &mut sheet.blocks {
+                    match block {
+                        Block::Form(form) if form.action == action => form.refill(&self.form),
+                        _ => {}
+                    }
+                }
+                self.answer(&sheet, Some(&refusal))
+            }
+        }
+    }
+
+    pub fn answer(&self, sheet: &Sheet, fault: Option<&Refusal>) -> Result<Step> {
+        let account = &self.visitor.account;
+        let name = account.attributes.get("display_name").and_then(|names| names.first());
+        let surround = Surround {
+            menu: self
+                .menu
+                .iter()
+                .map(|&(name, path, is_current)| (name, self.at(path, &[]), is_current))
+                .collect(),
+            signed_in_as: Some(name.unwrap_or(&account.person.login).clone()),
+            token: self.visitor.session.form_token(),
+            is_done: !self.visit.is_post() && self.query.get("done").is_some(),
+            fault: fault.map(|refusal| web::form_fault(self.visit, refusal)),
+        };
+        // Neither a form nor a provider's answer can be loaded again.
+        let frame = match self.visit.is_post() || self.query.get("state").is_some() {
+            true => Frame::new(self.visit),
+            false => Frame::new(self.visit).translatable(self.visit.own_path(), &self.lasting_query()),
+        };
+        sheet
+            .render(fault.map_or(StatusCode::OK, |refusal| web::status_of(refusal.kind)), frame, &surround)
+            .map(Step::from)
+    }
+
+    pub fn admin(&self) -> Admin<'_> {
+        self.visit.admin(self.rights.accounts.clone())
+    }
+
+    pub fn sheet(&self, title: &'static str) -> Sheet {
+        Sheet::new(self.words, title)
+    }
+
+    /// The address of one of our pages.
+    pub fn at(&self, path: &str, query: &[(&str, &str)]) -> String {
+        self.links().to(path, query)
+    }
+
+    pub fn links(&self) -> Links {
+        Links { prefix: self.visit.network.prefix().into() }
+    }
+
+    /// This page's address, with these parameters changed.
+    pub fn here(&self, changes: &[(&str, Option<&str>)]) -> String {
+        let mut query = self.lasting_query();
+        query.retain(|(name, _)| changes.iter().all(|(changed, _)| changed != name));
+        with_query(self.visit.request.path(), &[&query, changes].concat())
+    }
+
+    /// What was typed into a field; empty if nothing was.
+    pub fn typed(&self, name: &str) -> String {
+        self.form.owned(name).unwrap_or_default()
+    }
+
+    pub fn is_checked(&self, name: &str) -> bool {
+        self.form.get(name).is_some()
+    }
+
+    pub fn number<T: std::str::FromStr>(&self, name: &'static str) -> Result<T> {
+        self.typed(name)
+            .trim()
+            .parse()
+            .map_err(|_| Refusal::invalid("input", self.words.with("not_a_number", self.words.get(name))))
+    }
+
+    fn lasting_query(&self) -> Vec<(&str, Option<&str>)> {
+        self.query
+            .pairs()
+            .filter(|(name, _)| !["done", "lang"].contains(name))
+            .map(|(name, value)| (name, Some(value)))
+            .collect()
+    }
+
+    fn confirmation(&self, action: &'static str, question: &'static str, title: String) -> Sheet {
+        let posted = self.form.pairs().filter(|(name, _)| !["token", "action"].contains(name));
+        let form = posted.fold(Form::post(action).grave(), |form, (name, value)| form.hidden(name, value));
+        let mut sheet = Sheet::named(self.words, title);
+        sheet.add(Block::Warning(
+            self.words
+                .with(question, self.form.get("target").or(self.form.get("serial")).unwrap_or_default()),
+        ));
+        sheet.form(form.hidden("confirmed", "1")).link("cancel", self.here(&[]));
+        sheet
+    }
+}
+
+pub fn unknown_action() -> Refusal {
+    Refusal::invalid("parameters", "this page has no such action")
+}
+
+/// The actions that ask first, each with its question.
+const GRAVE: [(&str, &str); 16] = [
+    ("lock", "ask_lock"),
+    ("delete_user", "ask_delete_user"),
+    ("reset_factor", "ask_reset_factor"),
+    ("leave_group", "ask_leave_group"),
+    ("remove_member", "ask_remove_member"),
+    ("delete_centre", "ask_delete_centre"),
+    ("delete_group", "ask_delete_group"),
+    ("blacklist", "ask_blacklist"),
+    ("reject", "ask_reject"),
+    ("delete_organisation", "ask_delete_organisation"),
+    ("delete_entity", "ask_delete_entity"),
+    ("delete_mapping", "ask_delete_mapping"),
+    ("revoke", "ask_revoke"),
+    ("delete_favourite", "ask_delete_favourite"),
+    ("end_session", "ask_end_session"),
+    ("end_all_sessions", "ask_end_all_sessions"),
+];

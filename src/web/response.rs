@@ -1,0 +1,211 @@
+//! Pages and the other kinds of answer.
+
+use actix_web::HttpResponse;
+use actix_web::http::{StatusCode, header};
+use askama::Template;
+use askama::filters::MaybeSafe;
+
+use super::{Visit, Words, with_query};
+use crate::base::error::{Kind, Refusal, Result};
+
+/// What the layout shows around every page.
+pub struct Frame {
+    pub words: Words,
+    /// Starts each of our own paths.
+    pub prefix: String,
+    pub site: String,
+    /// This page in each other language: tag, name, address.
+    pub translations: Vec<(&'static str, &'static str, String)>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Framing {
+    Forbidden,
+    /// For the steps of a logout, which partners run in frames and which offer nothing to misclick.
+    Allowed,
+}
+
+impl Frame {
+    pub fn new(visit: &Visit) -> Self {
+        let words = visit.words();
+        let site = visit.gateway.config.domain.name.get(words.language).unwrap_or("fedgate").into();
+        Self { words, prefix: visit.network.prefix().into(), site, translations: Vec::new() }
+    }
+
+    /// Offers the other languages of a page that is safe to load again at this path and query.
+    pub fn translatable(mut self, path: &str, query: &[(&str, Option<&str>)]) -> Self {
+        let address = with_query(&format!("{}{path}", self.prefix), query);
+        let link = |words: Words| {
+            (words.language, words.get("language"), with_query(&address, &[("lang", Some(words.language))]))
+        };
+        self.translations =
+            Words::all().filter(|words| words.language != self.words.language).map(link).collect();
+        self
+    }
+}
+
+pub fn render(status: StatusCode, page: &impl Template) -> Result<HttpResponse> {
+    render_framed(status, page, Framing::Forbidden)
+}
+
+/// The policy has no `form-action`: browsers apply it to the redirects that follow a form, which lead
+/// to partners.
+pub fn render_framed(status: StatusCode, page: &impl Template, framing: Framing) -> Result<HttpResponse> {
+    macro_rules! policy {
+        ($frames:literal) => {
+            header::HeaderValue::from_static(concat!(
+                "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; ",
+                $frames
+            ))
+        };
+    }
+    let policy = match framing {
+        Framing::Forbidden => const { policy!("frame-ancestors 'none'") },
+        Framing::Allowed => const { policy!("frame-src http: https:") },
+    };
+    let html = page.render().map_err(|error| Refusal::unavailable("page", error))?;
+    let mut response = HttpResponse::build(status);
+    Ok(response
+        .content_type(const { header::HeaderValue::from_static("text/html; charset=utf-8") })
+        .insert_header((header::CONTENT_SECURITY_POLICY, policy))
+        .body(html))
+}
+
+pub fn redirect(address: &str) -> HttpResponse {
+    const UNFIT_FOR_HEADERS: &percent_encoding::AsciiSet = &percent_encoding::CONTROLS.add(b' ');
+    // Without an early exit, this is checked many bytes at a time.
+    let address = match address.bytes().fold(true, |is_fit, byte| is_fit & byte.is_ascii_graphic()) {
+        true => address.to_owned(),
+        false => percent_encoding::utf8_percent_encode(address, UNFIT_FOR_HEADERS).to_string(),
+    };
+    HttpResponse::SeeOther().insert_header((header::LOCATION, address)).finish()
+}
+
+/// Has the browser POST the fields that have a value to a partner.
+pub fn post_form(
+    visit: &Visit,
+    action: &str,
+    fields: &[(&str, Option<&str>)],
+    framing: Framing,
+) -> Result<HttpResponse> {
+    #[derive(Template)]
+    #[template(path = "post.html")]
+    struct PostPage<'a> {
+        frame: Frame,
+        action: &'a str,
+        fields: Vec<(&'a str, MaybeSafe<&'a str>)>,
+    }
+    // Base64 needs no escaping, and checking for it is quicker than escaping a whole Response.
+    let marked = |value| match is_base64(value) {
+        true => MaybeSafe::Safe(value),
+        false => MaybeSafe::NeedsEscaping(value),
+    };
+    let fields = fields.iter().filter_map(|&(name, value)| Some((name, marked(value?)))).collect();
+    render_framed(StatusCode::OK, &PostPage { frame: Frame::new(visit), action, fields }, framing)
+}
+
+/// Without an early exit, this is checked many bytes at a time.
+fn is_base64(text: &str) -> bool {
+    text.bytes().fold(true, |is, byte| {
+        is & (byte.is_ascii_alphanumeric() | (byte == b'+') | (byte == b'/') | (byte == b'='))
+    })
+}
+
+pub fn json(status: StatusCode, value: &impl serde::Serialize) -> HttpResponse {
+    let mut body = Vec::with_capacity(2048);
+    if serde_json::to_writer(&mut body, value).is_err() {
+        return HttpResponse::InternalServerError().finish();
+    }
+    HttpResponse::build(status)
+        .content_type(const { header::HeaderValue::from_static("application/json") })
+        .body(body)
+}
+
+/// A public document that scripts of any origin may read.
+pub fn document(media_type: &'static str, body: String) -> HttpResponse {
+    let mut response = HttpResponse::Ok();
+    response
+        .insert_header((header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"))
+        .insert_header((header::CACHE_CONTROL, "no-cache"));
+    response.content_type(media_type).body(body)
+}
+
+pub fn status_of(kind: Kind) -> StatusCode {
+    match kind {
+        Kind::Invalid | Kind::Expired => StatusCode::BAD_REQUEST,
+        Kind::Unauthenticated => StatusCode::UNAUTHORIZED,
+        Kind::Untrusted
+        | Kind::AccountUnusable
+        | Kind::NoGroup
+        | Kind::NeedsCentreGroup
+        | Kind::Forbidden => StatusCode::FORBIDDEN,
+        Kind::NotAllowed => StatusCode::METHOD_NOT_ALLOWED,
+        Kind::NotFound => StatusCode::NOT_FOUND,
+        Kind::AddressTaken | Kind::Conflict => StatusCode::CONFLICT,
+        Kind::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+        Kind::Throttled => StatusCode::TOO_MANY_REQUESTS,
+        Kind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+    }
+}
+
+/// Logs the cause, and shows only its kind and the reference.
+pub fn error_page(visit: &Visit, refusal: &Refusal) -> HttpResponse {
+    #[derive(Template)]
+    #[template(path = "error.html")]
+    struct ErrorPage {
+        frame: Frame,
+        title: &'static str,
+        explanation: &'static str,
+        reference: String,
+        way_back: Option<(String, String)>,
+    }
+    let (title, explanation) = match refusal.kind {
+        Kind::Expired if refusal.check == "reset-link" => ("error_expired_title", "error_reset_link"),
+        Kind::Forbidden if refusal.check == "csrf" => ("error_forbidden_title", "error_form"),
+        Kind::Forbidden if refusal.check == "second-factor" => {
+            ("error_forbidden_title", "error_second_factor")
+        }
+        Kind::Invalid | Kind::Conflict | Kind::NotAllowed => ("error_title", "error_invalid"),
+        Kind::Expired => ("error_expired_title", "error_expired"),
+        Kind::Untrusted => ("error_title", "error_untrusted"),
+        Kind::AccountUnusable => ("error_title", "error_account"),
+        Kind::AddressTaken => ("error_title", "error_address_taken"),
+        Kind::NoGroup => ("error_forbidden_title", "error_no_group"),
+        Kind::NeedsCentreGroup => ("error_forbidden_title", "error_needs_centre_group"),
+        Kind::Unauthenticated if refusal.check.starts_with("certificate") => {
+            ("error_title", "error_certificate")
+        }
+        Kind::Unauthenticated | Kind::Forbidden => ("error_forbidden_title", "error_forbidden"),
+        Kind::NotFound => ("error_not_found_title", "error_not_found"),
+        Kind::TooLarge => ("error_title", "error_too_large"),
+        Kind::Throttled => ("error_title", "error_throttled"),
+        Kind::Unavailable => ("error_unavailable_title", "error_unavailable"),
+    };
+    let status = status_of(refusal.kind);
+    let reference = visit.log(refusal);
+    let way_back = match visit.trail.borrow().as_ref().is_some_and(|trail| trail.is_test) {
+        true => Some((
+            visit.words().get("see_cause").into(),
+            with_query(&visit.network.url("/console/logins"), &[("error_reference", Some(&reference))]),
+        )),
+        false => visit.way_back().map(|(name, address)| (visit.words().with("back_to", name), address)),
+    };
+    let page = ErrorPage { frame: Frame::new(visit), title, explanation, reference, way_back };
+    render(status, &page).unwrap_or_else(|_| HttpResponse::new(status))
+}
+
+/// Logs why a form was refused, and gives the sentence to show above it with its reference.
+pub fn form_fault(visit: &Visit, refusal: &Refusal) -> (String, String) {
+    let words = visit.words();
+    let key = match refusal.check {
+        "password" => "password_wrong",
+        "password-length" => "password_length",
+        "password-repeat" => "password_repeat",
+        "second-factor" => "code_wrong",
+        "throttle" => "error_throttled",
+        _ => "not_done",
+    };
+    // An administrator's slip says nothing about logins.
+    let reference = if key == "not_done" { refusal.log(&visit.network.name) } else { visit.log(refusal) };
+    (words.with(key, &refusal.detail), reference)
+}

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::accounts::Accounts;
 use crate::accounts::import::own::{LostPasswords, transplant};
-use crate::base::error::{Outcome, Result};
+use crate::base::error::{AnyResult, Result};
 use crate::base::files::{self, Readers};
 use crate::config::Config;
 use crate::crypto::keys::MasterKey;
@@ -32,7 +32,7 @@ pub struct Copied {
 }
 
 /// The folder appears only once it is whole.
-pub async fn create(config: &Config, folder: &Path) -> Outcome<Copied> {
+pub async fn create(config: &Config, folder: &Path) -> AnyResult<Copied> {
     if folder.exists() {
         return Err(format!("{} exists already; name a new folder", folder.display()).into());
     }
@@ -53,7 +53,7 @@ pub async fn create(config: &Config, folder: &Path) -> Outcome<Copied> {
         // Keys come second, so that they cover whatever the entries refer to.
         copy_keys(&config.keys_dir(), &draft.join(KEYS))?;
         let sums = below(&draft)?.into_iter().map(|name| Ok((name.clone(), checksum(&draft.join(name))?)));
-        let manifest = Manifest { version: VERSION, sha256: sums.collect::<Outcome<_>>()? };
+        let manifest = Manifest { version: VERSION, sha256: sums.collect::<AnyResult<_>>()? };
         files::replace(&draft.join(MANIFEST), toml::to_string(&manifest)?.as_bytes(), Readers::Owner)?;
         fs::rename(&draft, folder).map_err(at(folder))?;
         Ok(Copied { entries, warnings: Vec::new() })
@@ -62,7 +62,7 @@ pub async fn create(config: &Config, folder: &Path) -> Outcome<Copied> {
 }
 
 /// Overwrites nothing, so it can be run again after a failure.
-pub async fn restore(config: &Config, folder: &Path) -> Outcome<Copied> {
+pub async fn restore(config: &Config, folder: &Path) -> AnyResult<Copied> {
     let path = folder.join(MANIFEST);
     let text = files::read_text(&path, files::SMALL).map_err(at(&path))?;
     let version = toml::from_str::<toml::Table>(&text)
@@ -110,7 +110,7 @@ pub async fn restore(config: &Config, folder: &Path) -> Outcome<Copied> {
 }
 
 /// Leaves the embedded directory as it is.
-pub async fn move_to_ldap(config: &Config) -> Outcome<Copied> {
+pub async fn move_to_ldap(config: &Config) -> AnyResult<Copied> {
     let embedded = config.data_dir().join(DIRECTORY);
     if config.directory.is_none() {
         return Err("set [directory] to the LDAP server first".into());
@@ -122,7 +122,7 @@ pub async fn move_to_ldap(config: &Config) -> Outcome<Copied> {
 }
 
 /// Refuses a directory in which one of the names is someone else's: groups would be given to them.
-async fn fill(config: &Config, database: &Path) -> Outcome<Copied> {
+async fn fill(config: &Config, database: &Path) -> AnyResult<Copied> {
     let (source, target) =
         (Directory::embedded(database)?, Accounts::open(config, MasterKey::open(&config.keys_dir())?)?);
     let mut lost = LostPasswords::default();
@@ -159,7 +159,7 @@ async fn copy(source: &Directory, target: &Accounts) -> Result<usize> {
     Ok(count)
 }
 
-fn copy_keys(from: &Path, to: &Path) -> Outcome {
+fn copy_keys(from: &Path, to: &Path) -> AnyResult {
     for name in below(from)? {
         let content = files::read(&from.join(&name), files::SMALL).map_err(at(&name))?;
         files::create_once(&to.join(&name), &content).map_err(at(&to.join(&name)))?;
@@ -168,7 +168,7 @@ fn copy_keys(from: &Path, to: &Path) -> Outcome {
 }
 
 /// The visible files at any depth, relative to `folder`.
-fn below(folder: &Path) -> Outcome<Vec<PathBuf>> {
+fn below(folder: &Path) -> AnyResult<Vec<PathBuf>> {
     let mut names = Vec::new();
     for entry in fs::read_dir(folder).map_err(at(folder))? {
         let entry = entry?;
@@ -182,7 +182,7 @@ fn below(folder: &Path) -> Outcome<Vec<PathBuf>> {
     Ok(names)
 }
 
-fn checksum(path: &Path) -> Outcome<String> {
+fn checksum(path: &Path) -> AnyResult<String> {
     let (mut file, mut sum) =
         (fs::File::open(path).map_err(at(path))?, digest::Context::new(&digest::SHA256));
     let mut block = vec![0; 1 << 16];

@@ -9,7 +9,7 @@ use crate::base::clock::{self, Time};
 use crate::config::{Config, Findings, Place};
 use crate::crypto::keys::{Certificate, KeyRing};
 use crate::profiles::maritime::pki::Keeper;
-use crate::trust::{Catalogue, Federation, LOCAL, ProviderRole, Role, ServiceRole};
+use crate::trust::{Catalogue, Federation, LOCAL, PartyRole, ProviderRole, ServiceRole};
 use crate::web::branding::Brand;
 
 /// Marks the mildest warning.
@@ -164,7 +164,7 @@ fn warn_of_expiry(
     }
 }
 
-fn warn_of_outsiders<R: Role>(catalogue: &Catalogue, config: &Config, findings: &mut Findings) {
+fn warn_of_outsiders<R: PartyRole>(catalogue: &Catalogue, config: &Config, findings: &mut Findings) {
     let mut outsiders: Vec<_> = R::among(&catalogue.members)
         .keys()
         .filter(|id| *id != LOCAL && *id != crate::trust::CERTIFICATE)

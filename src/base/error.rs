@@ -8,7 +8,7 @@ use crate::base::text::{clipped, to_hex};
 pub type Result<T, E = Refusal> = std::result::Result<T, E>;
 
 /// For work whose failures are only shown.
-pub type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
+pub type AnyResult<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
 #[derive(Clone, Debug)]
 pub struct Refusal {

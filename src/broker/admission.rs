@@ -9,8 +9,8 @@ use crate::base::text::to_hex;
 use crate::identity::{Attributes, LoginRequest, MCP_PREFIX, SubjectKind, openwis};
 use crate::profiles::maritime::registry::Registry;
 use crate::storage::directory::GLOBAL;
-use crate::trust::Meeting;
-use crate::web::Visit;
+use crate::trust::TrustedPair;
+use crate::web::Request;
 
 /// Proof that every rule has passed. Only the broker can make one.
 pub struct Admission {
@@ -26,9 +26,9 @@ pub struct Admission {
 
 impl Admission {
     pub(super) fn grant(
-        visit: &Visit,
+        context: &Request,
         session: &Session,
-        meeting: &Meeting,
+        pair: &TrustedPair,
         account: Account,
         request: LoginRequest,
         subject: &str,
@@ -36,60 +36,66 @@ impl Admission {
         let participant = session.participant(&request.service, subject);
         let participant =
             participant.ok_or_else(|| Refusal::unavailable("store", "the session lost a participant"))?;
-        visit.remember_service(&request.service);
+        context.remember_service(&request.service);
         Ok(Step::Admit(Box::new(Self {
             subject: subject.into(),
-            released: Self::release(visit, meeting, account, &session.id)?,
+            released: Self::release(context, pair, account, &session.id)?,
             sign_in: session.sign_in.clone(),
             session_id: session.id.clone(),
             session_index: participant.index.clone(),
             session_ends: session.ends,
             request,
-            circles: meeting.circles.join(","),
+            circles: pair.circles.join(","),
         })))
     }
 
     /// Once the answer is ready and all that it refers to is stored.
-    pub fn record(&self, visit: &Visit) {
+    pub fn record(&self, context: &Request) {
         tracing::info!(
-            network = visit.network.name,
+            network = context.network.name,
             login = self.sign_in.person.login,
             provider = self.sign_in.provider,
             service = self.request.service,
             circles = self.circles,
             "admitted"
         );
-        visit.count_login("admitted");
+        context.count_login("admitted");
     }
 
     /// Decides an earlier sign-in anew, for a token: circle, level and account as they are now.
     pub async fn renew(
-        visit: &Visit,
+        context: &Request,
         sign_in: &SignIn,
         session_id: &str,
         service: &str,
     ) -> Result<Attributes> {
-        let meeting = sign_in.meet(visit, service).await?;
-        super::require_context(visit, &sign_in.authentication, service, None)?;
+        let pair = sign_in.meet(context, service).await?;
+        super::require_context(context, &sign_in.authentication, service, None)?;
         let account =
-            vet(visit, &meeting, sign_in, visit.gateway.accounts.current(&sign_in.person).await?).await?;
-        Self::release(visit, &meeting, account, session_id)
+            authorise(context, &pair, sign_in, context.gateway.accounts.current(&sign_in.person).await?)
+                .await?;
+        Self::release(context, &pair, account, session_id)
     }
 
-    fn release(visit: &Visit, meeting: &Meeting, account: Account, session_id: &str) -> Result<Attributes> {
-        let (mut attributes, service) = (account.attributes, &meeting.service.id);
-        attributes.insert("id".into(), vec![subject_for(visit, &account.person, Some(service))]);
-        if meeting.release.contains("session_token") {
+    fn release(
+        context: &Request,
+        pair: &TrustedPair,
+        account: Account,
+        session_id: &str,
+    ) -> Result<Attributes> {
+        let (mut attributes, service) = (account.attributes, &pair.service.id);
+        attributes.insert("id".into(), vec![subject_for(context, &account.person, Some(service))]);
+        if pair.release.contains("session_token") {
             attributes.insert(
                 "session_token".into(),
-                vec![Reference::new(session_id, &account.person, service).token(visit)?],
+                vec![Reference::new(session_id, &account.person, service).token(context)?],
             );
         }
         attributes.retain(|name, values| {
-            (meeting.release.contains(name) || name.starts_with(MCP_PREFIX)) && !values.is_empty()
+            (pair.release.contains(name) || name.starts_with(MCP_PREFIX)) && !values.is_empty()
         });
-        if visit.trust().service_settings(service).is_openwis() {
-            openwis::write_values(&mut attributes, &meeting.release);
+        if context.trust().service_settings(service).is_openwis() {
+            openwis::write_values(&mut attributes, &pair.release);
         }
         Ok(attributes)
     }
@@ -97,27 +103,27 @@ impl Admission {
 
 /// Holds what the provider asserted at login to its present settings, adds what the registry
 /// knows, then applies the rule of the service's Centre.
-pub(super) async fn vet(
-    visit: &Visit,
-    meeting: &Meeting,
+pub(super) async fn authorise(
+    context: &Request,
+    pair: &TrustedPair,
     sign_in: &SignIn,
     account: Account,
 ) -> Result<Account> {
-    let trust = visit.trust();
-    let mut account = account.with_asserted(|name, value| trust.may_assert(&meeting.provider, name, value));
+    let trust = context.trust();
+    let mut account = account.with_asserted(|name, value| trust.may_assert(&pair.provider, name, value));
     // Any approved organisation can make accounts, so these must not open the domain's other circles.
-    if account.entry.first(MRN).is_some() && !meeting.in_registry {
+    if account.entry.first(MRN).is_some() && !pair.in_registry {
         let detail = format_args!(
             "{} is a registry user, and this service is outside the registry's circle",
             account.person.login
         );
-        return Err(Refusal::new(Kind::Untrusted, "circle", detail).by(&meeting.service.id));
+        return Err(Refusal::new(Kind::Untrusted, "circle", detail).by(&pair.service.id));
     }
-    if let Some(member) = sign_in.registry_member(visit, &account).await?.filter(|_| meeting.in_registry) {
-        let registry = Registry::new(&visit.gateway, Default::default(), visit.now)?;
+    if let Some(member) = sign_in.registry_member(context, &account).await?.filter(|_| pair.in_registry) {
+        let registry = Registry::new(&context.gateway, Default::default(), context.now)?;
         account.attributes.extend(Box::pin(registry.claims(&member)).await?);
     }
-    let Some(centre) = &trust.service_settings(&meeting.service.id).centre else { return Ok(account) };
+    let Some(centre) = &trust.service_settings(&pair.service.id).centre else { return Ok(account) };
     let is_foreign = account.entry.first(CENTRE).is_some_and(|home| home != centre)
         && !account.entry.has(DOMAIN_ADMIN, "TRUE");
     if is_foreign && account.entry.has(PROFILE, "Administrator") {
@@ -140,28 +146,28 @@ pub(super) async fn vet(
         (false, true) => (Kind::NoGroup, "neither that nor a GLOBAL group"),
     };
     let detail = format_args!("expected a group of Centre {centre}; {} has {lack}", account.person.login);
-    Err(Refusal::new(kind, "admission", detail).by(&meeting.service.id))
+    Err(Refusal::new(kind, "admission", detail).by(&pair.service.id))
 }
 
 /// How the service will know the person, or `None` if it cannot have what it asked for.
 pub(super) async fn subject(
-    visit: &Visit,
-    meeting: &Meeting,
+    context: &Request,
+    pair: &TrustedPair,
     account: &Account,
     request: &LoginRequest,
 ) -> Result<Option<String>> {
     let subject = match request.subject_kind {
-        SubjectKind::Public => subject_for(visit, &account.person, None),
-        SubjectKind::Pairwise => subject_for(visit, &account.person, Some(&request.service)),
+        SubjectKind::Public => subject_for(context, &account.person, None),
+        SubjectKind::Pairwise => subject_for(context, &account.person, Some(&request.service)),
         SubjectKind::Transient => format!("_{}", random_id()),
         SubjectKind::Email => {
             let first = |name| account.attributes.get(name).and_then(|values: &Vec<String>| values.first());
             let unverified = first("email_verified").is_some_and(|verified| verified != "true");
-            let Some(address) = first("email").filter(|_| meeting.release.contains("email") && !unverified)
+            let Some(address) = first("email").filter(|_| pair.release.contains("email") && !unverified)
             else {
                 return Ok(None);
             };
-            Box::pin(visit.gateway.accounts.claim_address(&account.person, &request.service, address))
+            Box::pin(context.gateway.accounts.claim_address(&account.person, &request.service, address))
                 .await?;
             address.clone()
         }
@@ -170,7 +176,7 @@ pub(super) async fn subject(
 }
 
 /// A lasting identifier that tells nothing about the person: for one service, or for all.
-fn subject_for(visit: &Visit, person: &Person, service: Option<&str>) -> String {
-    let derived = visit.gateway.master.derive(&["subject", service.unwrap_or_default(), &person.id]);
+fn subject_for(context: &Request, person: &Person, service: Option<&str>) -> String {
+    let derived = context.gateway.master.derive(&["subject", service.unwrap_or_default(), &person.id]);
     to_hex(derived.as_ref().get(..20).unwrap_or_default())
 }

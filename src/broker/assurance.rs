@@ -3,27 +3,36 @@
 use chrono::TimeDelta;
 
 use crate::base::error::{Refusal, Result};
-use crate::identity::{Authentication, Comparison, Demand, LoginRequest};
+use crate::identity::{Authentication, Comparison, LoginRequest, RequestedContext};
 use crate::trust::Provider;
-use crate::web::Visit;
+use crate::web::Request;
 
 /// The contexts to ask a provider for: the service's demand, else what the operator set.
-pub fn upstream_demand(visit: &Visit, request: &LoginRequest, provider: &Provider) -> Option<Demand> {
-    let (trust, levels) = (visit.trust(), &visit.gateway.config.assurance_levels);
-    match (&request.demand, configured_demand(&trust.service_settings(&request.service).require_context)) {
+pub fn upstream_context(
+    context: &Request,
+    request: &LoginRequest,
+    provider: &Provider,
+) -> Option<RequestedContext> {
+    let (trust, levels) = (context.trust(), &context.gateway.config.assurance_levels);
+    match (
+        &request.requested_context,
+        configured_context(&trust.service_settings(&request.service).require_context),
+    ) {
         (Some(asked), Some(required)) => {
-            let both =
-                levels.meeting(asked).into_iter().filter(|context| levels.meets(Some(context), &required));
+            let both = levels
+                .contexts_meeting(asked)
+                .into_iter()
+                .filter(|class_ref| levels.meets(Some(class_ref), &required));
             let contexts: Vec<_> = both.map(Into::into).collect();
             Some(if contexts.is_empty() {
                 required
             } else {
-                Demand { contexts, comparison: Comparison::Exact }
+                RequestedContext { contexts, comparison: Comparison::Exact }
             })
         }
         (asked, required) => asked.clone().or(required).or_else(|| {
             let contexts = trust.provider_settings(&provider.id).request_context.clone();
-            (!contexts.is_empty()).then_some(Demand { contexts, comparison: Comparison::Exact })
+            (!contexts.is_empty()).then_some(RequestedContext { contexts, comparison: Comparison::Exact })
         }),
     }
 }
@@ -40,24 +49,24 @@ pub(super) fn is_recent(
 
 /// Holds an authentication to the request's demand and to the service's `require_context`.
 pub(super) fn require_context(
-    visit: &Visit,
+    context: &Request,
     authentication: &Authentication,
     service: &str,
-    asked: Option<&Demand>,
+    asked: Option<&RequestedContext>,
 ) -> Result<()> {
-    let context = authentication.context.as_deref();
-    let required = configured_demand(&visit.trust().service_settings(service).require_context);
-    match asked
-        .into_iter()
-        .chain(&required)
-        .find(|demand| !visit.gateway.config.assurance_levels.meets(context, demand))
-    {
-        Some(demand) => Err(Refusal::mismatch("authentication-context", demand, context)),
+    let class_ref = authentication.context.as_deref();
+    let required = configured_context(&context.trust().service_settings(service).require_context);
+    match asked.into_iter().chain(&required).find(|requested_context| {
+        !context.gateway.config.assurance_levels.meets(class_ref, requested_context)
+    }) {
+        Some(requested_context) => {
+            Err(Refusal::mismatch("authentication-context", requested_context, class_ref))
+        }
         None => Ok(()),
     }
 }
 
-fn configured_demand(contexts: &[String]) -> Option<Demand> {
+fn configured_context(contexts: &[String]) -> Option<RequestedContext> {
     (!contexts.is_empty())
-        .then(|| Demand { contexts: contexts.to_vec(), comparison: Comparison::AnyOrStronger })
+        .then(|| RequestedContext { contexts: contexts.to_vec(), comparison: Comparison::AnyOrStronger })
 }

@@ -11,8 +11,8 @@ use crate::accounts::Accounts;
 use crate::base::clock::Clock;
 use crate::config::{Config, Findings, NetworkSettings};
 use crate::crypto::keys::{KeyRing, MasterKey};
-use crate::platform::http_client::Outbound;
-use crate::platform::login_history::Journal;
+use crate::platform::http_client::HttpClient;
+use crate::platform::login_history::LoginHistory;
 use crate::platform::metrics::Metrics;
 use crate::platform::rate_limit::Limits;
 use crate::profiles::maritime::pki::{Keeper, Pki};
@@ -27,9 +27,9 @@ pub struct Gateway {
     pub store: Store,
     pub accounts: Accounts,
     pub federation: Federation,
-    pub outbound: Outbound,
+    pub http_client: HttpClient,
     pub metrics: Metrics,
-    pub journal: Journal,
+    pub login_history: LoginHistory,
     pub brand: Brand,
     pub limits: Limits,
     /// Present with `[registry]`.
@@ -70,12 +70,12 @@ impl Gateway {
             networks: config.networks.iter().map(network).collect::<Result<_, _>>()?,
             store: Store::open(&config, master.clone())?,
             metrics: Metrics::default(),
-            journal: Journal::default(),
+            login_history: LoginHistory::default(),
             brand: Brand::load(&config.pages, &config.home).map_err(|(_, problem)| problem)?,
             limits: Limits::new(&config.limits, rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX)),
             accounts: Accounts::open(&config, master.clone())?,
             federation: Federation::new(catalogue, &config, now),
-            outbound: Outbound::new(&config),
+            http_client: HttpClient::new(&config),
             master,
             clock,
             config,

@@ -8,17 +8,18 @@ use crate::base::secret::{random_bytes, random_id, same};
 use crate::base::text::to_hex;
 use crate::config::LimitSettings;
 use crate::identity::{LoginRequest, Reply};
-use crate::platform::login_history::Trail;
-use crate::storage::state::{Counter, Order, Slot, Version};
+use crate::platform::login_history::LoginTrace;
+use crate::storage::state::{Command, Counter, Slot, Version};
 use crate::trust::Provider;
-use crate::web::Visit;
+use crate::web::Request;
 
 #[derive(Deserialize, Serialize)]
 pub struct Login {
     /// Travels to the provider as RelayState or state.
     pub id: String,
     pub request: LoginRequest,
-    pub rebuff: Option<Rebuff>,
+    #[serde(alias = "rebuff")]
+    pub unusable_session: Option<UnusableSession>,
     attempt: Option<Attempt>,
     remember: bool,
     browser: String,
@@ -45,49 +46,49 @@ pub struct Attempt {
 
 /// The person has a session, but from a provider that this service does not accept.
 #[derive(Clone, Deserialize, Serialize)]
-pub struct Rebuff {
+pub struct UnusableSession {
     pub provider: String,
     pub reference: String,
 }
 
 impl Login {
     pub(super) async fn start(
-        visit: &Visit,
+        context: &Request,
         request: LoginRequest,
         provider: Option<&Provider>,
-        rebuff: Option<Rebuff>,
+        unusable_session: Option<UnusableSession>,
     ) -> Result<Box<Self>> {
         let size = rmp_serde::to_vec(&request).map_or(usize::MAX, |stored| stored.len());
         if size > MAX_REQUEST {
             let detail = format_args!("the request's state and options exceed {MAX_REQUEST} bytes");
             return Err(Refusal::new(Kind::TooLarge, "size", detail).by(&request.service));
         }
-        visit.remember_service(&request.service);
+        context.remember_service(&request.service);
         let login = Box::new(Self {
             id: random_id(),
             request,
-            rebuff,
-            attempt: provider.map(|provider| Attempt::new(provider, visit.now)),
+            unusable_session,
+            attempt: provider.map(|provider| Attempt::new(provider, context.now)),
             remember: true,
-            browser: browser_mark(visit),
-            address: visit.client_block(),
+            browser: browser_mark(context),
+            address: context.client_block(),
             weight: 1 + (size / USUAL_REQUEST) as i64,
-            requested: visit.now,
-            expires: visit.now + visit.gateway.config.sessions.login.0,
+            requested: context.now,
+            expires: context.now + context.gateway.config.sessions.login.0,
             version: Version::default(),
         });
-        login.leave_trail(visit);
-        let slot = slot(visit, &login.id);
-        let [all, own] = login.unfinished(visit, login.weight);
-        let totals = visit
+        login.leave_trace(context);
+        let slot = slot(context, &login.id);
+        let [all, own] = login.unfinished(context, login.weight);
+        let totals = context
             .gateway
             .store
-            .carry_out(vec![all, own, slot.put(&login, login.expires)?], visit.now)
+            .execute(vec![all, own, slot.put(&login, login.expires)?], context.now)
             .await?;
         let [all, own] =
             totals.try_into().map_err(|_| Refusal::unavailable("store", "a count is missing"))?;
-        if let Some(setting) = exceeded_limit(&visit.gateway.config.limits, (all, own)) {
-            visit.store_before_answering(login.unfinished(visit, -login.weight));
+        if let Some(setting) = exceeded_limit(&context.gateway.config.limits, (all, own)) {
+            context.store_before_answering(login.unfinished(context, -login.weight));
             slot.take().await?;
             return Err(Refusal::new(
                 Kind::Throttled,
@@ -98,10 +99,10 @@ impl Login {
         Ok(login)
     }
 
-    pub async fn resume(visit: &Visit, id: &str) -> Result<Box<Self>> {
-        let (mut login, version) = slot(visit, id).get_versioned().await?.ok_or_else(gone)?;
-        login.leave_trail(visit);
-        if !visit.cookies_starting(BROWSER).any(|(_, mark)| same(mark, &login.browser)) {
+    pub async fn resume(context: &Request, id: &str) -> Result<Box<Self>> {
+        let (mut login, version) = slot(context, id).get_versioned().await?.ok_or_else(gone)?;
+        login.leave_trace(context);
+        if !context.cookies_starting(BROWSER).any(|(_, mark)| same(mark, &login.browser)) {
             let detail = "expected the cookie of the browser that started this login; it is another browser, blocks cookies, or began under another host name than `url`";
             let partner = login.attempt.as_ref().map_or(&login.request.service, |attempt| &attempt.provider);
             return Err(Refusal::invalid("browser", detail).by(partner));
@@ -118,51 +119,56 @@ impl Login {
 
     pub(super) async fn redirect(
         &self,
-        visit: &Visit,
+        context: &Request,
         provider: &Provider,
         remember: bool,
     ) -> Result<Box<Self>> {
         let change = |login: &mut Box<Self>| {
             // A double click must not void the request that the first click sent.
             if login.attempt.as_ref().is_none_or(|attempt| attempt.provider != provider.id) {
-                login.attempt = Some(Attempt::new(provider, visit.now));
+                login.attempt = Some(Attempt::new(provider, context.now));
             }
             login.remember = remember;
             Ok(login.expires)
         };
-        slot(visit, &self.id).update(change).await?.ok_or_else(gone).inspect(|login| login.leave_trail(visit))
+        slot(context, &self.id)
+            .update(change)
+            .await?
+            .ok_or_else(gone)
+            .inspect(|login| login.leave_trace(context))
     }
 
     /// Ends the login, for exactly one caller. Gives the request and whether to remember the provider.
-    pub(super) async fn spend(mut self: Box<Self>, visit: &Visit) -> Result<(LoginRequest, bool)> {
-        let (slot, attempt) = (slot(visit, &self.id), self.attempt.clone());
+    pub(super) async fn spend(mut self: Box<Self>, context: &Request) -> Result<(LoginRequest, bool)> {
+        let (slot, attempt) = (slot(context, &self.id), self.attempt.clone());
         let version = std::mem::take(&mut self.version);
         let stored = slot.take_from(self, version).await?.ok_or_else(gone)?;
-        visit.store_before_answering(stored.unfinished(visit, -stored.weight));
+        context.store_before_answering(stored.unfinished(context, -stored.weight));
         (stored.attempt == attempt).then_some((stored.request, stored.remember)).ok_or_else(gone)
     }
 
-    fn leave_trail(&self, visit: &Visit) {
+    fn leave_trace(&self, context: &Request) {
         let provider = self.attempt.as_ref().map(|attempt| (attempt.provider.clone(), attempt.started));
-        visit.note_login(Trail {
+        context.note_login(LoginTrace {
             service: self.request.service.clone(),
             requested: self.requested,
             provider,
             is_test: matches!(self.request.reply, Reply::Trial),
-            ..Trail::default()
+            ..LoginTrace::default()
         });
     }
 
     /// Changes the weight of all, and of this address's. Counts by the period in which logins expire, so
     /// abandoned ones drop out by themselves; and by a hash of the address, so the counters are few.
-    fn unfinished(&self, visit: &Visit, step: i64) -> [Order; 2] {
-        let (gateway, network) = (&visit.gateway, &visit.network.name);
+    fn unfinished(&self, context: &Request, step: i64) -> [Command; 2] {
+        let (gateway, network) = (&context.gateway, &context.network.name);
         let lifetime = gateway.config.sessions.login.0;
         let period = (self.expires.timestamp() / lifetime.num_seconds().max(1)).to_string();
         let bucket =
             to_hex(gateway.master.derive(&["address", &self.address]).as_ref().get(..2).unwrap_or_default());
         ["", &bucket].map(|whose| {
-            let counter = gateway.store.slot::<Counter>(&["unfinished", network, &period, whose], visit.now);
+            let counter =
+                gateway.store.slot::<Counter>(&["unfinished", network, &period, whose], context.now);
             counter.tally(step, self.expires + lifetime)
         })
     }
@@ -179,14 +185,14 @@ impl Attempt {
     }
 }
 
-impl Rebuff {
-    pub(super) fn new(visit: &Visit, provider: &str, refusal: &Refusal) -> Self {
-        Self { provider: provider.into(), reference: visit.log(refusal) }
+impl UnusableSession {
+    pub(super) fn new(context: &Request, provider: &str, refusal: &Refusal) -> Self {
+        Self { provider: provider.into(), reference: context.log(refusal) }
     }
 
     /// The sentence that a page shows.
-    pub fn explanation(&self, visit: &Visit) -> String {
-        let (words, trust) = (visit.words(), visit.trust());
+    pub fn explanation(&self, context: &Request) -> String {
+        let (words, trust) = (context.words(), context.trust());
         let provider = trust.find::<crate::trust::ProviderRole>(&self.provider);
         words.with(
             "rebuffed",
@@ -206,18 +212,18 @@ fn exceeded_limit(limits: &LimitSettings, (all, own): (i64, i64)) -> Option<&'st
 }
 
 /// Tabs that open at the same instant each set a mark; under one name the last would void the others.
-fn browser_mark(visit: &Visit) -> String {
-    if let Some((_, mark)) = visit.cookies_starting(BROWSER).find(|(_, mark)| mark.len() == 40) {
+fn browser_mark(context: &Request) -> String {
+    if let Some((_, mark)) = context.cookies_starting(BROWSER).find(|(_, mark)| mark.len() == 40) {
         return mark.into();
     }
     let (mark, distinction) = (random_id(), to_hex(&random_bytes::<2>()));
-    visit.set_cookie(&format!("{BROWSER}{distinction}"), &mark, None);
+    context.set_cookie(&format!("{BROWSER}{distinction}"), &mark, None);
     mark
 }
 
 /// Boxed, since every future that holds a login would otherwise copy it.
-fn slot<'a>(visit: &'a Visit, id: &str) -> Slot<'a, Box<Login>> {
-    visit.slot(&["login", id])
+fn slot<'a>(context: &'a Request, id: &str) -> Slot<'a, Box<Login>> {
+    context.slot(&["login", id])
 }
 
 fn gone() -> Refusal {

@@ -10,7 +10,7 @@ use crate::base::secret::random_id;
 use crate::identity::{NameId, SubjectKind};
 use crate::storage::state::Slot;
 use crate::trust::OWN_PAGES;
-use crate::web::Visit;
+use crate::web::Request;
 
 #[derive(Deserialize, Serialize)]
 pub struct Logout {
@@ -79,18 +79,22 @@ pub enum Progress {
 
 impl Logout {
     /// Ends these sessions at once, before any partner is contacted.
-    pub async fn begin(visit: &Visit, session_ids: &[String], initiator: Initiator) -> Result<Box<Self>> {
+    pub async fn begin(context: &Request, session_ids: &[String], initiator: Initiator) -> Result<Box<Self>> {
         // A service that calls from its own server would otherwise read what others know the person by.
         let is_theirs =
-            Session::of_browser(visit).await?.is_some_and(|session| session_ids.contains(&session.id));
+            Session::of_browser(context).await?.is_some_and(|session| session_ids.contains(&session.id));
         let has_browser = initiator.has_browser()
             && (is_theirs || matches!(initiator.partner(), Some((Side::Provider, _))));
         let mut leavers = Vec::new();
         for id in session_ids {
             // Read first, since a removal that is sent twice comes back empty.
-            let read = Session::find(visit, id).await?;
-            let Some(session) = Session::end(visit, id).await?.or(read) else { continue };
-            tracing::info!(network = visit.network.name, login = session.sign_in.person.login, "signed out");
+            let read = Session::find(context, id).await?;
+            let Some(session) = Session::end(context, id).await?.or(read) else { continue };
+            tracing::info!(
+                network = context.network.name,
+                login = session.sign_in.person.login,
+                "signed out"
+            );
             let leaver = |side, partner, name, index| Leaver {
                 side,
                 partner,
@@ -126,27 +130,27 @@ impl Logout {
             initiator,
             leavers,
             has_browser,
-            expires: visit.now + TimeDelta::minutes(15),
+            expires: context.now + TimeDelta::minutes(15),
         };
         // Anyone can ask for a logout that ends nothing, which must not cost a record.
         if !logout.leavers.is_empty() {
-            slot(visit, &logout.id).add(&logout, logout.expires).await?;
+            slot(context, &logout.id).add(&logout, logout.expires).await?;
         }
         Ok(Box::new(logout))
     }
 
-    pub async fn resume(visit: &Visit, id: &str) -> Result<Box<Self>> {
-        slot(visit, id).get().await?.map(Box::new).ok_or_else(gone)
+    pub async fn resume(context: &Request, id: &str) -> Result<Box<Self>> {
+        slot(context, id).get().await?.map(Box::new).ok_or_else(gone)
     }
 
     /// Names one leaver to that leaver, without giving away the rest of the logout.
-    pub fn ticket(&self, visit: &Visit, position: usize) -> Result<String> {
-        visit.seal(&[TICKET], &(&self.id, position))
+    pub fn ticket(&self, context: &Request, position: usize) -> Result<String> {
+        context.seal(&[TICKET], &(&self.id, position))
     }
 
-    pub async fn by_ticket(visit: &Visit, ticket: &str, side: Side) -> Result<(Box<Self>, usize)> {
-        let (id, position): (String, usize) = visit.unseal(&[TICKET], ticket).ok_or_else(gone)?;
-        let logout = Self::resume(visit, &id).await?;
+    pub async fn by_ticket(context: &Request, ticket: &str, side: Side) -> Result<(Box<Self>, usize)> {
+        let (id, position): (String, usize) = context.unseal(&[TICKET], ticket).ok_or_else(gone)?;
+        let logout = Self::resume(context, &id).await?;
         if logout.leaver(position)?.side == side { Ok((logout, position)) } else { Err(gone()) }
     }
 
@@ -155,7 +159,7 @@ impl Logout {
     }
 
     /// Records progress by position. Answers arrive side by side, and a sign-out is never taken back.
-    pub async fn record(&mut self, visit: &Visit, news: &[(usize, Progress)]) -> Result<()> {
+    pub async fn record(&mut self, context: &Request, news: &[(usize, Progress)]) -> Result<()> {
         if news.is_empty() {
             return Ok(());
         }
@@ -167,7 +171,7 @@ impl Logout {
             }
             Ok(logout.expires)
         };
-        *self = slot(visit, &self.id).update(apply).await?.ok_or_else(gone)?;
+        *self = slot(context, &self.id).update(apply).await?.ok_or_else(gone)?;
         Ok(())
     }
 
@@ -195,8 +199,8 @@ impl Initiator {
     }
 }
 
-fn slot<'a>(visit: &'a Visit, id: &str) -> Slot<'a, Logout> {
-    visit.slot(&["logout", id])
+fn slot<'a>(context: &'a Request, id: &str) -> Slot<'a, Logout> {
+    context.slot(&["logout", id])
 }
 
 fn gone() -> Refusal {

@@ -19,9 +19,9 @@ use std::sync::Arc;
 use actix_web::HttpResponse;
 
 pub use self::admission::Admission;
-pub use self::assurance::upstream_demand;
+pub use self::assurance::upstream_context;
 use self::assurance::{is_recent, require_context};
-pub use self::login::{Attempt, Login, Rebuff};
+pub use self::login::{Attempt, Login, UnusableSession};
 pub use self::logout::{Initiator, Leaver, Logout, Progress, Side};
 pub use self::own::{Trial, Visitor};
 pub use self::reference::Reference;
@@ -31,9 +31,9 @@ pub use self::session::{Session, SignIn};
 use crate::accounts::Account;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::identity::{Authentication, Decline, Identity, LoginRequest, Prompt, Reply};
-use crate::platform::login_history::Trail;
-use crate::trust::{LOCAL, Meeting, Provider, Service};
-use crate::web::Visit;
+use crate::platform::login_history::LoginTrace;
+use crate::trust::{LOCAL, Provider, Service, TrustedPair};
+use crate::web::Request;
 
 /// What happens next. `server::dispatch` hands each step to the protocol that carries it out.
 pub enum Step {
@@ -56,38 +56,44 @@ pub enum Proof {
 }
 
 /// A service asks for a person: answer from the session, or find out where they sign in.
-pub async fn begin(visit: &Visit, request: LoginRequest) -> Result<Step> {
-    let service: Arc<Service> = visit.member(&request.service).await?;
-    visit.note_login(Trail { service: service.id.clone(), requested: visit.now, ..Trail::default() });
-    let hinted = hinted_provider(visit, &service, &request).await;
-    let (mut rebuff, mut earlier_provider) = (None, None);
+pub async fn begin(context: &Request, request: LoginRequest) -> Result<Step> {
+    let service: Arc<Service> = context.member(&request.service).await?;
+    context.note_login(LoginTrace {
+        service: service.id.clone(),
+        requested: context.now,
+        ..LoginTrace::default()
+    });
+    let hinted = hinted_provider(context, &service, &request).await;
+    let (mut unusable_session, mut earlier_provider) = (None, None);
 
-    if let Some(session) = Session::of_browser(visit).await? {
+    if let Some(session) = Session::of_browser(context).await? {
         session.require_unanswered(&request)?;
-        if let Some(sign_in) = session.current_sign_in(visit).filter(|_| request.prompt != Prompt::Choose) {
-            match sign_in.meet(visit, &service.id).await {
-                Err(refusal) => rebuff = Some(Rebuff::new(visit, &sign_in.provider, &refusal)),
+        if let Some(sign_in) = session.current_sign_in(context).filter(|_| request.prompt != Prompt::Choose) {
+            match sign_in.meet(context, &service.id).await {
+                Err(refusal) => {
+                    unusable_session = Some(UnusableSession::new(context, &sign_in.provider, &refusal))
+                }
                 Ok(_) if hinted.as_ref().is_some_and(|hinted| hinted.id != sign_in.provider) => {}
-                Ok(meeting) => match reuse(visit, &session, &meeting, &request).await? {
+                Ok(pair) => match reuse(context, &session, &pair, &request).await? {
                     Some(step) => return Ok(step),
-                    None => earlier_provider = Some(meeting.provider),
+                    None => earlier_provider = Some(pair.provider),
                 },
             }
         }
     }
 
-    let provider = match only_provider(visit, &service)? {
+    let provider = match only_provider(context, &service)? {
         Some(only) => Some(only),
         None if request.prompt == Prompt::Choose => None,
         None => match hinted.or(earlier_provider) {
             Some(provider) => Some(provider),
-            None => remembered::follow(visit, &service, request.prompt).await,
+            None => remembered::follow(context, &service, request.prompt).await,
         },
     };
     if request.prompt == Prompt::Never && provider.as_ref().is_none_or(|provider| provider.id == LOCAL) {
         return Ok(Step::Decline(request.into(), Decline::NeedsInteraction));
     }
-    let login = Login::start(visit, request, provider.as_deref(), rebuff).await?;
+    let login = Login::start(context, request, provider.as_deref(), unusable_session).await?;
     Ok(match provider {
         Some(provider) => Step::Authenticate(login, provider),
         None => Step::Choose(login),
@@ -95,120 +101,129 @@ pub async fn begin(visit: &Visit, request: LoginRequest) -> Result<Step> {
 }
 
 /// The person has picked a provider.
-pub async fn choose(visit: &Visit, login: Box<Login>, provider: &str, remember: bool) -> Result<Step> {
-    let provider = visit.meet(&login.request.service, provider).await?.provider;
-    Ok(Step::Authenticate(login.redirect(visit, &provider, remember).await?, provider))
+pub async fn choose(context: &Request, login: Box<Login>, provider: &str, remember: bool) -> Result<Step> {
+    let provider = context.meet(&login.request.service, provider).await?.provider;
+    Ok(Step::Authenticate(login.redirect(context, &provider, remember).await?, provider))
 }
 
 /// The provider has vouched for someone: apply the trust rule again, map, sync, admit and release.
-pub async fn finish(visit: &Visit, login: Box<Login>, proof: Proof) -> Result<Step> {
+pub async fn finish(context: &Request, login: Box<Login>, proof: Proof) -> Result<Step> {
     let attempt = login.attempt()?.clone();
-    let meeting = visit.meet(&login.request.service, &attempt.provider).await?;
-    let trust = visit.trust();
+    let pair = context.meet(&login.request.service, &attempt.provider).await?;
+    let trust = context.trust();
     let settings = trust.provider_settings(&attempt.provider);
-    let (request, remember) = login.spend(visit).await?;
+    let (request, remember) = login.spend(context).await?;
 
-    visit.follow(|trail| trail.is_vouched_for = true);
+    context.follow(|trace| trace.is_vouched_for = true);
     if matches!(request.reply, Reply::Trial) {
-        return Ok(Step::Tried(Trial::of(visit, meeting.provider, proof).into()));
+        return Ok(Step::Tried(Trial::of(context, pair.provider, proof).into()));
     }
 
     let (account, mut authentication) = match proof {
         Proof::Local(account, authentication) => (account, authentication),
         Proof::Brokered(identity) => {
-            let mapped = trust.map(&meeting.provider, &identity)?;
+            let mapped = trust.map(&pair.provider, &identity)?;
             (
-                sync::account(visit, &meeting.provider, &identity.authority, mapped).await?,
+                sync::account(context, &pair.provider, &identity.authority, mapped).await?,
                 identity.authentication,
             )
         }
     };
-    visit.follow(|trail| trail.login = Some(account.person.login.clone()));
+    context.follow(|trace| trace.login = Some(account.person.login.clone()));
     authentication.context = authentication.context.or_else(|| settings.default_context.clone());
-    if !is_recent(&authentication, &request, attempt.started - visit.skew(settings)) {
+    if !is_recent(&authentication, &request, attempt.started - context.skew(settings)) {
         let expected = format!("an authentication at most {} s old", request.max_age.unwrap_or(0));
         return Err(Refusal::mismatch("reauthentication", expected, authentication.at));
     }
-    if let Err(refusal) = require_context(visit, &authentication, &request.service, request.demand.as_ref()) {
-        return Ok(decline(visit, request, Decline::ContextNotMet, &refusal.by(&attempt.provider)));
+    if let Err(refusal) =
+        require_context(context, &authentication, &request.service, request.requested_context.as_ref())
+    {
+        return Ok(decline(context, request, Decline::ContextNotMet, &refusal.by(&attempt.provider)));
     }
 
-    let (person, terms) = (account.person.clone(), meeting.provider.terms());
-    let sign_in = SignIn { provider: attempt.provider, terms, person, authentication, accepted: visit.now };
-    let account = match admission::vet(visit, &meeting, &sign_in, account).await {
+    let (person, terms) = (account.person.clone(), pair.provider.terms());
+    let sign_in = SignIn { provider: attempt.provider, terms, person, authentication, accepted: context.now };
+    let account = match admission::authorise(context, &pair, &sign_in, account).await {
         Ok(account) => account,
-        Err(refusal) => return turn_away(visit, request, refusal),
+        Err(refusal) => return turn_away(context, request, refusal),
     };
-    let subject = admission::subject(visit, &meeting, &account, &request).await?;
+    let subject = admission::subject(context, &pair, &account, &request).await?;
     let Some(subject) = subject else {
         let refusal = Refusal::invalid(
             "subject",
             "the service asked for another person, or for an e-mail address that is missing, unverified or not released",
         );
-        return Ok(decline(visit, request, Decline::NoSuchSubject, &refusal.by(&meeting.service.id)));
+        return Ok(decline(context, request, Decline::NoSuchSubject, &refusal.by(&pair.service.id)));
     };
     let session =
-        Session::establish(visit, sign_in, &Arrival::new(visit, &meeting, &account, &request, &subject))
+        Session::establish(context, sign_in, &Arrival::new(context, &pair, &account, &request, &subject))
             .await?;
-    remembered::after_login(visit, &meeting.provider, remember);
-    Admission::grant(visit, &session, &meeting, account, request, &subject)
+    remembered::after_login(context, &pair.provider, remember);
+    Admission::grant(context, &session, &pair, account, request, &subject)
 }
 
 /// The provider or the person has given up, which the service hears in its own protocol.
-pub async fn abandon(visit: &Visit, login: Box<Login>, reason: Decline, cause: &Refusal) -> Result<Step> {
-    Ok(decline(visit, login.spend(visit).await?.0, reason, cause))
+pub async fn abandon(context: &Request, login: Box<Login>, reason: Decline, cause: &Refusal) -> Result<Step> {
+    Ok(decline(context, login.spend(context).await?.0, reason, cause))
 }
 
 /// `None` if the session will not do and the person must authenticate again.
 async fn reuse(
-    visit: &Visit,
+    context: &Request,
     session: &Session,
-    meeting: &Meeting,
+    pair: &TrustedPair,
     request: &LoginRequest,
 ) -> Result<Option<Step>> {
     let SignIn { person, authentication, .. } = &session.sign_in;
-    let recent = request.max_age != Some(0) && is_recent(authentication, request, visit.now);
-    if !recent || require_context(visit, authentication, &request.service, request.demand.as_ref()).is_err() {
+    let recent = request.max_age != Some(0) && is_recent(authentication, request, context.now);
+    if !recent
+        || require_context(context, authentication, &request.service, request.requested_context.as_ref())
+            .is_err()
+    {
         return Ok(None);
     }
-    visit.follow(|trail| {
-        (trail.provider, trail.login) =
-            (Some((meeting.provider.id.clone(), session.sign_in.accepted)), Some(person.login.clone()))
+    context.follow(|trace| {
+        (trace.provider, trace.login) =
+            (Some((pair.provider.id.clone(), session.sign_in.accepted)), Some(person.login.clone()))
     });
-    let account = match visit.gateway.accounts.current(person).await {
+    let account = match context.gateway.accounts.current(person).await {
         Err(refusal) if refusal.kind == Kind::AccountUnusable => return Ok(None),
         other => other?,
     };
-    let account = match admission::vet(visit, meeting, &session.sign_in, account).await {
+    let account = match admission::authorise(context, pair, &session.sign_in, account).await {
         Ok(account) => account,
         Err(refusal) if matches!(refusal.kind, Kind::Unauthenticated | Kind::AccountUnusable) => {
             return Ok(None);
         }
-        Err(refusal) => return turn_away(visit, request.clone(), refusal).map(Some),
+        Err(refusal) => return turn_away(context, request.clone(), refusal).map(Some),
     };
-    let Some(subject) = admission::subject(visit, meeting, &account, request).await? else { return Ok(None) };
+    let Some(subject) = admission::subject(context, pair, &account, request).await? else { return Ok(None) };
     let Some(session) =
-        session.join(visit, &Arrival::new(visit, meeting, &account, request, &subject)).await?
+        session.join(context, &Arrival::new(context, pair, &account, request, &subject)).await?
     else {
         return Ok(None);
     };
-    Admission::grant(visit, &session, meeting, account, request.clone(), &subject).map(Some)
+    Admission::grant(context, &session, pair, account, request.clone(), &subject).map(Some)
 }
 
 /// A hint outside the service's circles is ignored.
-async fn hinted_provider(visit: &Visit, service: &Service, request: &LoginRequest) -> Option<Arc<Provider>> {
+async fn hinted_provider(
+    context: &Request,
+    service: &Service,
+    request: &LoginRequest,
+) -> Option<Arc<Provider>> {
     for hint in request.provider_hints.iter().take(MAX_HINTS) {
-        if let Some(provider) = remembered::usable(visit, service, hint).await {
+        if let Some(provider) = remembered::usable(context, service, hint).await {
             return Some(provider);
         }
     }
     let domain = request.login_hint.as_ref()?.rsplit_once('@')?.1.to_lowercase();
-    visit.trust().provider_of_domain(service, &domain, visit.now)
+    context.trust().provider_of_domain(service, &domain, context.now)
 }
 
 /// The provider, if the service has exactly one.
-pub fn only_provider(visit: &Visit, service: &Service) -> Result<Option<Arc<Provider>>> {
-    let offer = visit.trust().offer(service, visit.now);
+pub fn only_provider(context: &Request, service: &Service) -> Result<Option<Arc<Provider>>> {
+    let offer = context.trust().offer(service, context.now);
     match offer.providers.as_slice() {
         _ if offer.has_unlisted => Ok(None),
         [] => Err(Refusal::new(Kind::Untrusted, "circle", "this service's circles hold no usable provider")
@@ -219,18 +234,18 @@ pub fn only_provider(visit: &Visit, service: &Service) -> Result<Option<Arc<Prov
 }
 
 /// The person is told why, unless no page may be shown.
-fn turn_away(visit: &Visit, request: LoginRequest, refusal: Refusal) -> Result<Step> {
+fn turn_away(context: &Request, request: LoginRequest, refusal: Refusal) -> Result<Step> {
     if request.prompt == Prompt::Never {
-        Ok(decline(visit, request, Decline::Cancelled, &refusal))
+        Ok(decline(context, request, Decline::Cancelled, &refusal))
     } else {
         Err(refusal)
     }
 }
 
-fn decline(visit: &Visit, request: LoginRequest, reason: Decline, cause: &Refusal) -> Step {
+fn decline(context: &Request, request: LoginRequest, reason: Decline, cause: &Refusal) -> Step {
     // A passive request that finds no session is routine.
     if reason != Decline::NeedsInteraction {
-        visit.log(cause);
+        context.log(cause);
     }
     Step::Decline(request.into(), reason)
 }

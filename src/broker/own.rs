@@ -7,7 +7,7 @@ use crate::accounts::Account;
 use crate::base::error::{Kind, Result};
 use crate::identity::{Attributes, Authentication, LoginRequest, Reply, SubjectKind};
 use crate::trust::{Mapped, OWN_PAGES, Provider};
-use crate::web::Visit;
+use crate::web::Request;
 
 /// Someone with a session that holds at this moment.
 pub struct Visitor {
@@ -24,43 +24,48 @@ pub struct Trial {
 }
 
 impl Visitor {
-    pub async fn of(visit: &Visit) -> Result<Option<Self>> {
-        let Some(session) = Session::of_browser(visit).await? else { return Ok(None) };
-        let Some(sign_in) = session.current_sign_in(visit) else { return Ok(None) };
-        let vetted = async {
-            let meeting = sign_in.meet(visit, OWN_PAGES).await?;
-            admission::vet(visit, &meeting, sign_in, visit.gateway.accounts.current(&sign_in.person).await?)
-                .await
+    pub async fn of(context: &Request) -> Result<Option<Self>> {
+        let Some(session) = Session::of_browser(context).await? else { return Ok(None) };
+        let Some(sign_in) = session.current_sign_in(context) else { return Ok(None) };
+        let authorised = async {
+            let pair = sign_in.meet(context, OWN_PAGES).await?;
+            admission::authorise(
+                context,
+                &pair,
+                sign_in,
+                context.gateway.accounts.current(&sign_in.person).await?,
+            )
+            .await
         };
-        let account = match vetted.await {
+        let account = match authorised.await {
             Err(refusal) if refusal.kind != Kind::Unavailable => return Ok(None),
             other => other?,
         };
-        if session.is_due_for_touch(visit) {
-            session.keep_alive(visit, &sign_in.person).await?;
+        if session.is_due_for_touch(context) {
+            session.keep_alive(context, &sign_in.person).await?;
         }
         Ok(Some(Self { session, account }))
     }
 
     /// Starts a login that ends at `path`, one of our own.
-    pub async fn sign_in(visit: &Visit, path: String) -> Result<Step> {
-        super::begin(visit, LoginRequest::new(OWN_PAGES, SubjectKind::Pairwise, Reply::Own(path))).await
+    pub async fn sign_in(context: &Request, path: String) -> Result<Step> {
+        super::begin(context, LoginRequest::new(OWN_PAGES, SubjectKind::Pairwise, Reply::Own(path))).await
     }
 }
 
 impl Trial {
-    pub async fn begin(visit: &Visit, provider: &str) -> Result<Step> {
+    pub async fn begin(context: &Request, provider: &str) -> Result<Step> {
         let (provider, request) = (
-            visit.meet(OWN_PAGES, provider).await?.provider,
+            context.meet(OWN_PAGES, provider).await?.provider,
             LoginRequest::new(OWN_PAGES, SubjectKind::Pairwise, Reply::Trial),
         );
-        Ok(Step::Authenticate(Login::start(visit, request, Some(&provider), None).await?, provider))
+        Ok(Step::Authenticate(Login::start(context, request, Some(&provider), None).await?, provider))
     }
 
-    pub(super) fn of(visit: &Visit, provider: Arc<Provider>, proof: Proof) -> Self {
+    pub(super) fn of(context: &Request, provider: Arc<Provider>, proof: Proof) -> Self {
         let (mapped, sent, authentication) = match proof {
             Proof::Brokered(identity) => {
-                (visit.trust().map(&provider, &identity), identity.attributes, identity.authentication)
+                (context.trust().map(&provider, &identity), identity.attributes, identity.authentication)
             }
             Proof::Local(Account { person, attributes, .. }, authentication) => (
                 Ok(Mapped { subject: person.login, attributes, withheld: Vec::new() }),

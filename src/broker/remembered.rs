@@ -9,13 +9,17 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode
 use crate::base::text::{from_base64, to_base64};
 use crate::identity::Prompt;
 use crate::trust::{LOCAL, Provider, Service};
-use crate::web::Visit;
+use crate::web::Request;
 
 pub const COOKIE: &str = "_saml_idp";
 
 /// The entity IDs in the cookie, oldest first.
-pub fn read(visit: &Visit) -> Vec<String> {
-    visit.all_cookies().find(|(name, _)| *name == COOKIE).map(|(_, value)| decode(value)).unwrap_or_default()
+pub fn read(context: &Request) -> Vec<String> {
+    context
+        .all_cookies()
+        .find(|(name, _)| *name == COOKIE)
+        .map(|(_, value)| decode(value))
+        .unwrap_or_default()
 }
 
 /// The list as the profile writes it, before URL-encoding.
@@ -24,8 +28,8 @@ pub fn encode(ids: &[String]) -> String {
 }
 
 /// Moves or adds an ID to the end of the list, or takes it out.
-pub fn record(visit: &Visit, id: &str, keep: bool) {
-    let mut ids = read(visit);
+pub fn record(context: &Request, id: &str, keep: bool) {
+    let mut ids = read(context);
     ids.retain(|other| other != id);
     ids.extend(keep.then(|| id.to_owned()));
     while ids.len() > MAX_ENTRIES || encode(&ids).len() > MAX_BYTES {
@@ -35,32 +39,32 @@ pub fn record(visit: &Visit, id: &str, keep: bool) {
     let mut cookie = Cookie::build((COOKIE, value))
         .path("/")
         .http_only(true)
-        .secure(visit.is_https())
-        .same_site(if visit.is_https() { SameSite::None } else { SameSite::Lax })
+        .secure(context.is_https())
+        .same_site(if context.is_https() { SameSite::None } else { SameSite::Lax })
         .max_age(Duration::days(if ids.is_empty() { 0 } else { 365 }))
         .build();
-    if let Some(domain) = &visit.network.settings.common_domain {
+    if let Some(domain) = &context.network.settings.common_domain {
         cookie.set_domain(domain.clone());
     }
-    visit.send_cookie(cookie.to_string());
+    context.send_cookie(cookie.to_string());
 }
 
 /// How others know a provider: the local one is our own IdP to them.
-pub fn public_id<'a>(visit: &'a Visit, provider: &'a str) -> &'a str {
-    if provider == LOCAL { &visit.network.idp_entity_id } else { provider }
+pub fn public_id<'a>(context: &'a Request, provider: &'a str) -> &'a str {
+    if provider == LOCAL { &context.network.idp_entity_id } else { provider }
 }
 
 /// The provider with this ID or public ID, if the service may use it.
-pub async fn usable(visit: &Visit, service: &Service, id: &str) -> Option<Arc<Provider>> {
-    let id = if id == visit.network.idp_entity_id { LOCAL } else { id };
-    visit.meet(&service.id, id).await.ok().map(|meeting| meeting.provider)
+pub async fn usable(context: &Request, service: &Service, id: &str) -> Option<Arc<Provider>> {
+    let id = if id == context.network.idp_entity_id { LOCAL } else { id };
+    context.meet(&service.id, id).await.ok().map(|pair| pair.provider)
 }
 
 /// The remembered providers that the service may use today, latest first.
-pub async fn usable_for(visit: &Visit, service: &Service) -> Vec<Arc<Provider>> {
+pub async fn usable_for(context: &Request, service: &Service) -> Vec<Arc<Provider>> {
     let mut providers: Vec<Arc<Provider>> = Vec::new();
-    for id in read(visit).iter().rev() {
-        let provider = usable(visit, service, id).await;
+    for id in read(context).iter().rev() {
+        let provider = usable(context, service, id).await;
         let provider = provider.filter(|provider| providers.iter().all(|listed| listed.id != provider.id));
         providers.extend(provider);
     }
@@ -69,26 +73,26 @@ pub async fn usable_for(visit: &Visit, service: &Service) -> Vec<Arc<Provider>> 
 
 /// The provider to go straight to. Someone who comes back from it without having signed in gets the
 /// choice again, so that a wrong choice is no trap.
-pub(super) async fn follow(visit: &Visit, service: &Service, prompt: Prompt) -> Option<Arc<Provider>> {
-    let latest = usable_for(visit, service).await.into_iter().next()?;
+pub(super) async fn follow(context: &Request, service: &Service, prompt: Prompt) -> Option<Arc<Provider>> {
+    let latest = usable_for(context, service).await.into_iter().next()?;
     if prompt == Prompt::Never {
         return Some(latest);
     }
-    if visit.cookie(FOLLOWED).is_some() {
+    if context.cookie(FOLLOWED).is_some() {
         return None;
     }
-    visit.set_cookie(FOLLOWED, "1", Some(300));
+    context.set_cookie(FOLLOWED, "1", Some(300));
     Some(latest)
 }
 
 /// Makes the next login go straight to this provider.
-pub fn prefer(visit: &Visit, provider: &Provider) {
-    after_login(visit, provider, true);
+pub fn prefer(context: &Request, provider: &Provider) {
+    after_login(context, provider, true);
 }
 
-pub(super) fn after_login(visit: &Visit, provider: &Provider, remember: bool) {
-    visit.remove_cookie(FOLLOWED);
-    record(visit, public_id(visit, &provider.id), remember);
+pub(super) fn after_login(context: &Request, provider: &Provider, remember: bool) {
+    context.remove_cookie(FOLLOWED);
+    record(context, public_id(context, &provider.id), remember);
 }
 
 /// OpenAM writes the separating space as `+`; a writer that encodes nothing leaves base64's own `+`.

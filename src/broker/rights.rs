@@ -1,13 +1,13 @@
 //! What a person may administer.
 
 use super::SignIn;
-use crate::accounts::management::{self, Reach};
+use crate::accounts::management::{self, AdminScope};
 use crate::accounts::{Account, MRN};
 use crate::base::error::{Kind, Refusal, Result};
-use crate::identity::{Comparison, Demand, MFA_CONTEXT};
+use crate::identity::{Comparison, MFA_CONTEXT, RequestedContext};
 use crate::profiles::maritime::registry::login::Channel;
 use crate::profiles::maritime::registry::{self, Registry};
-use crate::web::Visit;
+use crate::web::Request;
 
 pub struct Rights {
     pub accounts: management::Caller,
@@ -16,10 +16,10 @@ pub struct Rights {
 }
 
 impl Rights {
-    pub async fn of(visit: &Visit, account: &Account) -> Result<Self> {
+    pub async fn of(context: &Request, account: &Account) -> Result<Self> {
         let mut rights = Self { accounts: management::Caller::person(account), registry: None };
-        if account.entry.first(MRN).is_some() && visit.has_registry() {
-            let registry = Registry::new(&visit.gateway, Default::default(), visit.now)?;
+        if account.entry.first(MRN).is_some() && context.has_registry() {
+            let registry = Registry::new(&context.gateway, Default::default(), context.now)?;
             if let Some(member) = registry.member_behind(account).await? {
                 let caller = registry.caller_for(&member, Channel::Token).await?;
                 rights.registry = Some(caller).filter(registry::Caller::is_administrator);
@@ -29,19 +29,20 @@ impl Rights {
     }
 
     pub fn is_administrator(&self) -> bool {
-        self.accounts.manages != Reach::Nothing || self.registry.is_some()
+        self.accounts.manages != AdminScope::Nothing || self.registry.is_some()
     }
 }
 
 impl SignIn {
     /// For an administrator: they may have signed in before they became one, or at another provider.
-    pub fn require_fit_to_administer(&self, visit: &Visit) -> Result<()> {
-        let (config, context) = (&visit.gateway.config, self.authentication.context.as_deref());
-        let demand = Demand { contexts: vec![MFA_CONTEXT.into()], comparison: Comparison::AnyOrStronger };
+    pub fn require_fit_to_administer(&self, context: &Request) -> Result<()> {
+        let (config, class_ref) = (&context.gateway.config, self.authentication.context.as_deref());
+        let requested_context =
+            RequestedContext { contexts: vec![MFA_CONTEXT.into()], comparison: Comparison::AnyOrStronger };
         let has_certificate = self.authentication.certificate.is_some();
         match !config.passwords.second_factor_for_administrators
             || has_certificate
-            || config.assurance_levels.meets(context, &demand)
+            || config.assurance_levels.meets(class_ref, &requested_context)
         {
             true => Ok(()),
             false => Err(Refusal::new(

@@ -13,8 +13,8 @@ use crate::identity::{Authentication, LoginRequest, MCP_PREFIX, SubjectKind, Ups
 use crate::profiles::maritime::registry::Registry;
 use crate::profiles::maritime::registry::login::Member;
 use crate::storage::state::{Index, Slot};
-use crate::trust::Meeting;
-use crate::web::Visit;
+use crate::trust::TrustedPair;
+use crate::web::Request;
 
 /// The record outlives the right to sign in with it: tokens and logout still need it.
 #[derive(Clone, Deserialize, Serialize)]
@@ -68,55 +68,54 @@ pub(super) struct Arrival<'a> {
 
 impl<'a> Arrival<'a> {
     pub(super) fn new(
-        visit: &Visit,
-        meeting: &Meeting,
+        context: &Request,
+        pair: &TrustedPair,
         account: &Account,
         request: &'a LoginRequest,
         subject: &'a str,
     ) -> Self {
-        let trust = visit.trust();
+        let trust = context.trust();
         let is_asked =
             |name: &str| trust.attributes().get(name).is_some_and(|known| request.reply.asks_for(known));
-        let is_told = |name: &&String| {
-            name.starts_with(MCP_PREFIX) || meeting.release.contains(*name) && is_asked(name)
-        };
+        let is_told =
+            |name: &&String| name.starts_with(MCP_PREFIX) || pair.release.contains(*name) && is_asked(name);
         let held = account.attributes.iter().filter(|(_, values)| !values.is_empty()).map(|(name, _)| name);
         Self { request, subject, told: held.filter(is_told).cloned().collect() }
     }
 }
 
 impl Session {
-    pub async fn of_browser(visit: &Visit) -> Result<Option<Self>> {
-        let Some((id, secret)) = visit.cookie(COOKIE).and_then(|cookie| cookie.split_once('.')) else {
+    pub async fn of_browser(context: &Request) -> Result<Option<Self>> {
+        let Some((id, secret)) = context.cookie(COOKIE).and_then(|cookie| cookie.split_once('.')) else {
             return Ok(None);
         };
-        Ok(Self::find(visit, id).await?.filter(|session| same(&session.secret_hash, &hashed(secret))))
+        Ok(Self::find(context, id).await?.filter(|session| same(&session.secret_hash, &hashed(secret))))
     }
 
-    pub async fn find(visit: &Visit, id: &str) -> Result<Option<Self>> {
-        slot(visit, id).get().await
+    pub async fn find(context: &Request, id: &str) -> Result<Option<Self>> {
+        slot(context, id).get().await
     }
 
-    pub async fn exists(visit: &Visit, id: &str) -> Result<bool> {
-        slot(visit, id).is_filled().await
+    pub async fn exists(context: &Request, id: &str) -> Result<bool> {
+        slot(context, id).is_filled().await
     }
 
     /// The session that this index was given out for. Each service's index is different and opaque, so
     /// that services cannot match their visitors by it.
-    pub fn id_behind(visit: &Visit, service: &str, index: &str) -> Option<String> {
-        visit.unseal(&[INDEX, service], index)
+    pub fn id_behind(context: &Request, service: &str, index: &str) -> Option<String> {
+        context.unseal(&[INDEX, service], index)
     }
 
     /// The sessions that a provider knows by this subject or session index.
-    pub async fn known_upstream_as(visit: &Visit, provider: &str, handle: &str) -> Result<Vec<Self>> {
-        upstream_slot(visit, provider, handle).members().await
+    pub async fn known_upstream_as(context: &Request, provider: &str, handle: &str) -> Result<Vec<Self>> {
+        upstream_slot(context, provider, handle).members().await
     }
 
     /// The person's open sessions on this network, oldest first.
-    pub async fn of_person(visit: &Visit, person: &Person) -> Result<Vec<Self>> {
-        let mut sessions = person_slot(visit, person).members().await?;
+    pub async fn of_person(context: &Request, person: &Person) -> Result<Vec<Self>> {
+        let mut sessions = person_slot(context, person).members().await?;
         sessions.retain(|session| {
-            session.is_open_for(visit, person) && session.sign_in.person.era() == person.era()
+            session.is_open_for(context, person) && session.sign_in.person.era() == person.era()
         });
         Ok(sessions)
     }
@@ -131,13 +130,13 @@ impl Session {
     }
 
     /// Who is signed in, within the idle and absolute limits.
-    pub fn current_sign_in(&self, visit: &Visit) -> Option<&SignIn> {
-        let idle_limit = self.last_used + visit.gateway.config.sessions.idle.0;
-        (visit.now < self.ends.min(idle_limit)).then_some(&self.sign_in)
+    pub fn current_sign_in(&self, context: &Request) -> Option<&SignIn> {
+        let idle_limit = self.last_used + context.gateway.config.sessions.idle.0;
+        (context.now < self.ends.min(idle_limit)).then_some(&self.sign_in)
     }
 
-    pub fn is_open_for(&self, visit: &Visit, person: &Person) -> bool {
-        self.current_sign_in(visit).is_some_and(|sign_in| sign_in.person.id == person.id)
+    pub fn is_open_for(&self, context: &Request, person: &Person) -> bool {
+        self.current_sign_in(context).is_some_and(|sign_in| sign_in.person.id == person.id)
     }
 
     /// Proves that a form came from a page that this browser was shown.
@@ -153,13 +152,17 @@ impl Session {
 
     /// Records a new authentication. An earlier session of this browser hands over its participants,
     /// so that one logout reaches them all.
-    pub(super) async fn establish(visit: &Visit, mut sign_in: SignIn, arrival: &Arrival<'_>) -> Result<Self> {
+    pub(super) async fn establish(
+        context: &Request,
+        mut sign_in: SignIn,
+        arrival: &Arrival<'_>,
+    ) -> Result<Self> {
         let (secret, upstream) = (random_id(), sign_in.authentication.upstream.take());
         let ends = sign_in
             .authentication
             .ends
             .into_iter()
-            .fold(visit.now + visit.gateway.config.sessions.absolute.0, Time::min);
+            .fold(context.now + context.gateway.config.sessions.absolute.0, Time::min);
         let mut fresh = Self {
             id: random_id(),
             upstreams: upstream.iter().map(|upstream| (sign_in.provider.clone(), upstream.clone())).collect(),
@@ -167,70 +170,72 @@ impl Session {
             participants: Vec::new(),
             ends,
             secret_hash: hashed(&secret),
-            last_used: visit.now,
+            last_used: context.now,
             kept_until: ends,
             answered: Vec::new(),
         };
         let renew = |session: &mut Self| {
             let earlier = std::mem::replace(session, fresh.clone());
             session.inherit(earlier);
-            session.enrol(visit, arrival)
+            session.enrol(context, arrival)
         };
-        let renewed = match Self::of_browser(visit).await? {
-            Some(earlier) => Box::pin(slot(visit, &earlier.id).update(renew)).await?,
+        let renewed = match Self::of_browser(context).await? {
+            Some(earlier) => Box::pin(slot(context, &earlier.id).update(renew)).await?,
             None => None,
         };
-        let own = slot(visit, &renewed.as_ref().unwrap_or(&fresh).id);
+        let own = slot(context, &renewed.as_ref().unwrap_or(&fresh).id);
         let session = match renewed {
             Some(session) => session,
             None => {
-                let expires = fresh.enrol(visit, arrival)?;
-                visit.store_before_answering([own.put(&fresh, expires)?]);
+                let expires = fresh.enrol(context, arrival)?;
+                context.store_before_answering([own.put(&fresh, expires)?]);
                 fresh
             }
         };
-        session.index(visit, &own, upstream.as_ref());
-        visit.set_cookie(COOKIE, &format!("{}.{secret}", session.id), None);
+        session.index(context, &own, upstream.as_ref());
+        context.set_cookie(COOKIE, &format!("{}.{secret}", session.id), None);
         Ok(session)
     }
 
     /// Adds a service. `None` if the session has ended or changed hands in the meantime.
-    pub(super) async fn join(&self, visit: &Visit, arrival: &Arrival<'_>) -> Result<Option<Self>> {
+    pub(super) async fn join(&self, context: &Request, arrival: &Arrival<'_>) -> Result<Option<Self>> {
         let join = |session: &mut Self| match session.secret_hash == self.secret_hash {
-            true => session.require_unanswered(arrival.request).and_then(|()| session.enrol(visit, arrival)),
+            true => {
+                session.require_unanswered(arrival.request).and_then(|()| session.enrol(context, arrival))
+            }
             false => Ok(session.kept_until),
         };
-        Ok(slot(visit, &self.id)
+        Ok(slot(context, &self.id)
             .update(join)
             .await?
             .filter(|session| session.secret_hash == self.secret_hash))
     }
 
     /// Whether recording a use would change much. Saves a write on each request of a busy portal.
-    pub(super) fn is_due_for_touch(&self, visit: &Visit) -> bool {
-        visit.now - self.last_used > visit.gateway.config.sessions.idle.0 / 60
+    pub(super) fn is_due_for_touch(&self, context: &Request) -> bool {
+        context.now - self.last_used > context.gateway.config.sessions.idle.0 / 60
     }
 
     /// Counts a token refresh as use. False if the session is past its limits or has changed hands.
-    pub async fn keep_alive(&self, visit: &Visit, person: &Person) -> Result<bool> {
+    pub async fn keep_alive(&self, context: &Request, person: &Person) -> Result<bool> {
         let touch = |session: &mut Self| {
-            if session.is_open_for(visit, person) {
-                session.last_used = visit.now;
+            if session.is_open_for(context, person) {
+                session.last_used = context.now;
             }
             Ok(session.kept_until)
         };
-        Ok(slot(visit, &self.id)
+        Ok(slot(context, &self.id)
             .update(touch)
             .await?
-            .is_some_and(|session| session.is_open_for(visit, person)))
+            .is_some_and(|session| session.is_open_for(context, person)))
     }
 
     /// Removes the session, and with it every token. Of several callers, one gets it.
-    pub(super) async fn end(visit: &Visit, id: &str) -> Result<Option<Self>> {
-        if visit.cookie(COOKIE).is_some_and(|cookie| cookie.split('.').next() == Some(id)) {
-            visit.remove_cookie(COOKIE);
+    pub(super) async fn end(context: &Request, id: &str) -> Result<Option<Self>> {
+        if context.cookie(COOKIE).is_some_and(|cookie| cookie.split('.').next() == Some(id)) {
+            context.remove_cookie(COOKIE);
         }
-        slot(visit, id).take().await
+        slot(context, id).take().await
     }
 
     pub(super) fn require_unanswered(&self, request: &LoginRequest) -> Result<()> {
@@ -254,7 +259,7 @@ impl Session {
     }
 
     /// Returns how long the record must be kept.
-    fn enrol(&mut self, visit: &Visit, arrival: &Arrival<'_>) -> Result<Time> {
+    fn enrol(&mut self, context: &Request, arrival: &Arrival<'_>) -> Result<Time> {
         let Arrival { request, subject, told } = arrival;
         let is_known =
             |known: &&mut Participant| known.service == request.service && known.subject == *subject;
@@ -265,7 +270,7 @@ impl Session {
                 service: request.service.clone(),
                 subject: (*subject).into(),
                 subject_kind: request.subject_kind,
-                index: visit.seal(&[INDEX, &request.service], &self.id)?,
+                index: context.seal(&[INDEX, &request.service], &self.id)?,
                 told: Some(told.clone()),
             };
             push_within(&mut self.participants, participant, MAX_PARTICIPANTS);
@@ -273,35 +278,35 @@ impl Session {
         if let Some(mark) = request_mark(request) {
             push_within(&mut self.answered, mark, MAX_ANSWERED);
         }
-        let tokens = &visit.gateway.config.tokens;
-        let last_refresh = if request.offline { visit.now + tokens.offline.0 } else { self.ends };
+        let tokens = &context.gateway.config.tokens;
+        let last_refresh = if request.offline { context.now + tokens.offline.0 } else { self.ends };
         self.kept_until = self.kept_until.max(last_refresh + tokens.access.0);
-        self.last_used = visit.now;
+        self.last_used = context.now;
         Ok(self.kept_until)
     }
 
     /// Lets the person, and a logout from the provider, find this session without the browser.
-    fn index(&self, visit: &Visit, own: &Slot<'_, Self>, upstream: Option<&UpstreamSession>) {
+    fn index(&self, context: &Request, own: &Slot<'_, Self>, upstream: Option<&UpstreamSession>) {
         // Only OIDC can name a session without its subject.
         let handles = upstream.into_iter().flat_map(|upstream| {
             std::iter::once(&upstream.name.value)
                 .chain(upstream.index.as_ref().filter(|_| upstream.proof.is_some()))
         });
         let slots = handles
-            .map(|handle| upstream_slot(visit, &self.sign_in.provider, handle))
-            .chain([person_slot(visit, &self.sign_in.person)]);
-        let expires = self.kept_until.max(visit.now + visit.gateway.config.sessions.absolute.0);
-        visit.store_before_answering(slots.map(|index| index.append(own, expires)));
+            .map(|handle| upstream_slot(context, &self.sign_in.provider, handle))
+            .chain([person_slot(context, &self.sign_in.person)]);
+        let expires = self.kept_until.max(context.now + context.gateway.config.sessions.absolute.0);
+        context.store_before_answering(slots.map(|index| index.append(own, expires)));
     }
 }
 
 impl SignIn {
     /// Who this is in the registry now. A certificate's chain and revocation are checked again.
-    pub async fn registry_member(&self, visit: &Visit, account: &Account) -> Result<Option<Member>> {
+    pub async fn registry_member(&self, context: &Request, account: &Account) -> Result<Option<Member>> {
         if self.authentication.certificate.is_none() && account.entry.first(MRN).is_none() {
             return Ok(None);
         }
-        let registry = Registry::new(&visit.gateway, Default::default(), visit.now)?;
+        let registry = Registry::new(&context.gateway, Default::default(), context.now)?;
         let member = async {
             match &self.authentication.certificate {
                 Some(pem) => registry
@@ -315,10 +320,10 @@ impl SignIn {
     }
 
     /// The trust rule for an earlier sign-in. The provider's id must still mean what it meant then.
-    pub(super) async fn meet(&self, visit: &Visit, service: &str) -> Result<Meeting> {
-        let meeting = visit.meet(service, &self.provider).await?;
-        match meeting.provider.terms() == self.terms {
-            true => Ok(meeting),
+    pub(super) async fn meet(&self, context: &Request, service: &str) -> Result<TrustedPair> {
+        let pair = context.meet(service, &self.provider).await?;
+        match pair.provider.terms() == self.terms {
+            true => Ok(pair),
             false => Err(Refusal::new(
                 Kind::Untrusted,
                 "provider",
@@ -338,16 +343,16 @@ fn push_within<T>(list: &mut Vec<T>, item: T, limit: usize) {
     list.drain(..list.len().saturating_sub(limit));
 }
 
-fn slot<'a>(visit: &'a Visit, id: &str) -> Slot<'a, Session> {
-    visit.slot(&["session", id])
+fn slot<'a>(context: &'a Request, id: &str) -> Slot<'a, Session> {
+    context.slot(&["session", id])
 }
 
-fn upstream_slot<'a>(visit: &'a Visit, provider: &str, handle: &str) -> Slot<'a, Index<Session>> {
-    visit.slot(&["upstream", provider, handle])
+fn upstream_slot<'a>(context: &'a Request, provider: &str, handle: &str) -> Slot<'a, Index<Session>> {
+    context.slot(&["upstream", provider, handle])
 }
 
-fn person_slot<'a>(visit: &'a Visit, person: &Person) -> Slot<'a, Index<Session>> {
-    visit.slot(&["sessions-of", &person.id])
+fn person_slot<'a>(context: &'a Request, person: &Person) -> Slot<'a, Index<Session>> {
+    context.slot(&["sessions-of", &person.id])
 }
 
 const COOKIE: &str = "session";

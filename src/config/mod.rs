@@ -146,7 +146,7 @@ impl Config {
                     fault("url", "`tls` is set but the address is http", "use https");
                 }
                 if let Err(problem) =
-                    crate::crypto::tls::identity(&self.home.join(&tls.cert), &self.home.join(&tls.key))
+                    crate::crypto::tls::certified_key(&self.home.join(&tls.cert), &self.home.join(&tls.key))
                 {
                     fault("tls", &problem, "give a PEM certificate chain and its key");
                 }

@@ -19,13 +19,13 @@ use crate::crypto::keys::Certificate;
 
 /// A listener's certificate, which can be replaced while it runs.
 #[derive(Debug)]
-pub struct Identity(pub ArcSwap<CertifiedKey>);
+pub struct ServerCertificate(pub ArcSwap<CertifiedKey>);
 
 /// The chain that a client presented on this connection, in DER.
 #[derive(Clone)]
 pub struct PeerCertificates(pub Vec<Vec<u8>>);
 
-pub fn identity(certificate: &Path, key: &Path) -> Result<CertifiedKey, String> {
+pub fn certified_key(certificate: &Path, key: &Path) -> Result<CertifiedKey, String> {
     let fault = |problem: &dyn std::fmt::Display| format!("{}: {problem}", key.display());
     let pem = files::read_text(key, files::SMALL).map_err(|problem| fault(&problem))?;
     let private =
@@ -35,7 +35,10 @@ pub fn identity(certificate: &Path, key: &Path) -> Result<CertifiedKey, String> 
 }
 
 /// With `client_issuers`, clients are invited to present a certificate from one of them.
-pub fn server(identity: Arc<Identity>, client_issuers: &[Certificate]) -> Result<ServerConfig, String> {
+pub fn server(
+    identity: Arc<ServerCertificate>,
+    client_issuers: &[Certificate],
+) -> Result<ServerConfig, String> {
     let builder = ServerConfig::builder_with_provider(Arc::new(default_provider()));
     let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
     let subjects = client_issuers.iter().filter_map(|issuer| {
@@ -53,7 +56,7 @@ pub fn server(identity: Arc<Identity>, client_issuers: &[Certificate]) -> Result
     Ok(config)
 }
 
-impl ResolvesServerCert for Identity {
+impl ResolvesServerCert for ServerCertificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         Some(self.0.load_full())
     }

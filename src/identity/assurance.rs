@@ -7,7 +7,7 @@ pub const MFA_CONTEXT: &str = "https://refeds.org/profile/mfa";
 pub const UNSPECIFIED_CONTEXT: &str = "urn:oasis:names:tc:SAML:2.0:ac:classes:unspecified";
 
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
-pub struct Demand {
+pub struct RequestedContext {
     pub contexts: Vec<String>,
     pub comparison: Comparison,
 }
@@ -32,12 +32,12 @@ impl Levels {
         &self.0
     }
 
-    pub fn meets(&self, context: Option<&str>, demand: &Demand) -> bool {
+    pub fn meets(&self, context: Option<&str>, requested_context: &RequestedContext) -> bool {
         let context = context.unwrap_or(UNSPECIFIED_CONTEXT);
         let rank = |context: &str| self.0.iter().position(|level| level == context);
         let stronger = |a: &str, b: &str| rank(a).zip(rank(b)).is_some_and(|(a, b)| a > b);
-        let mut wanted = demand.contexts.iter();
-        match demand.comparison {
+        let mut wanted = requested_context.contexts.iter();
+        match requested_context.comparison {
             Comparison::Exact => wanted.any(|wanted| wanted == context),
             Comparison::Minimum | Comparison::AnyOrStronger => {
                 wanted.any(|wanted| wanted == context || stronger(context, wanted))
@@ -48,10 +48,10 @@ impl Levels {
     }
 
     /// Every context known to meet the demand, for a protocol that has no comparison.
-    pub fn meeting<'a>(&'a self, demand: &'a Demand) -> Vec<&'a str> {
-        let others = self.0.iter().filter(|level| !demand.contexts.contains(level));
-        let known = demand.contexts.iter().chain(others).map(String::as_str);
-        known.filter(|context| self.meets(Some(context), demand)).collect()
+    pub fn contexts_meeting<'a>(&'a self, requested_context: &'a RequestedContext) -> Vec<&'a str> {
+        let others = self.0.iter().filter(|level| !requested_context.contexts.contains(level));
+        let known = requested_context.contexts.iter().chain(others).map(String::as_str);
+        known.filter(|context| self.meets(Some(context), requested_context)).collect()
     }
 }
 
@@ -82,10 +82,12 @@ mod tests {
             (Better, "high"),
             (Maximum, "low mid"),
         ] {
-            let demand = Demand { contexts: vec!["mid".into()], comparison };
-            let met = ["low", "mid", "high", "other"].into_iter().filter(|c| levels.meets(Some(c), &demand));
+            let requested_context = RequestedContext { contexts: vec!["mid".into()], comparison };
+            let met = ["low", "mid", "high", "other"]
+                .into_iter()
+                .filter(|c| levels.meets(Some(c), &requested_context));
             assert_eq!(met.collect::<Vec<_>>().join(" "), accepted);
-            assert!(!levels.meets(None, &demand));
+            assert!(!levels.meets(None, &requested_context));
         }
     }
 }

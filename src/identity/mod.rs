@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::assurance::{Comparison, Demand, Levels, MFA_CONTEXT, PASSWORD_CONTEXT, UNSPECIFIED_CONTEXT};
+pub use self::assurance::{
+    Comparison, Levels, MFA_CONTEXT, PASSWORD_CONTEXT, RequestedContext, UNSPECIFIED_CONTEXT,
+};
 pub use self::attributes::{AttributeSettings, AttributeTable, DEFAULT_RELEASE, Definition};
 use crate::base::clock::{self, Time};
 
@@ -30,7 +32,8 @@ pub struct LoginRequest {
     pub prompt: Prompt,
     /// The oldest authentication that will do, in seconds. Zero forces a new one.
     pub max_age: Option<u32>,
-    pub demand: Option<Demand>,
+    #[serde(alias = "demand")]
+    pub requested_context: Option<RequestedContext>,
     /// Providers that the service suggests, best first.
     pub provider_hints: Vec<String>,
     pub login_hint: Option<String>,
@@ -191,7 +194,7 @@ impl LoginRequest {
             id: None,
             prompt: Prompt::AsNeeded,
             max_age: None,
-            demand: None,
+            requested_context: None,
             provider_hints: Vec::new(),
             login_hint: None,
             subject_kind,

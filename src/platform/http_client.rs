@@ -21,16 +21,16 @@ use crate::config::{Config, web_address};
 /// The most that an answer may hold, metadata aside.
 pub const MAX_ANSWER: usize = 1 << 20;
 
-pub struct Outbound {
+pub struct HttpClient {
     timeout: Duration,
     authorities: Option<PathBuf>,
-    /// Made on first use, since reading the system's authorities is slow. One for each [`Reach`].
+    /// Made on first use, since reading the system's authorities is slow. One for each [`AddressPolicy`].
     clients: [OnceLock<Result<Client, String>>; 2],
     probes: Mutex<HashMap<String, (Time, bool)>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Reach {
+pub enum AddressPolicy {
     /// For an address that the operator wrote or reviewed.
     #[default]
     Anywhere,
@@ -43,7 +43,7 @@ pub struct Answer {
     pub body: Vec<u8>,
 }
 
-impl Outbound {
+impl HttpClient {
     pub fn new(config: &Config) -> Self {
         Self {
             timeout: config.outbound.timeout.0.to_std().unwrap_or_default(),
@@ -53,30 +53,35 @@ impl Outbound {
         }
     }
 
-    pub fn request(&self, method: Method, address: &str, reach: Reach) -> Result<RequestBuilder> {
+    pub fn request(
+        &self,
+        method: Method,
+        address: &str,
+        address_policy: AddressPolicy,
+    ) -> Result<RequestBuilder> {
         let url =
             web_address(address).ok_or_else(|| fault(format_args!("{address:?} is not a web address")))?;
-        let (client, literal) = match (reach, &self.clients, url.host()) {
-            (Reach::Anywhere, [client, _], _) => (client, None),
+        let (client, literal) = match (address_policy, &self.clients, url.host()) {
+            (AddressPolicy::Anywhere, [client, _], _) => (client, None),
             // An address written as a number never reaches the resolver.
-            (Reach::PublicOnly, [_, client], Some(Host::Ipv4(ip))) => (client, Some(ip.into())),
-            (Reach::PublicOnly, [_, client], Some(Host::Ipv6(ip))) => (client, Some(ip.into())),
-            (Reach::PublicOnly, [_, client], _) => (client, None),
+            (AddressPolicy::PublicOnly, [_, client], Some(Host::Ipv4(ip))) => (client, Some(ip.into())),
+            (AddressPolicy::PublicOnly, [_, client], Some(Host::Ipv6(ip))) => (client, Some(ip.into())),
+            (AddressPolicy::PublicOnly, [_, client], _) => (client, None),
         };
         if literal.is_some_and(|ip| !is_public(ip)) {
             return Err(fault(format_args!("{address}: {NOT_PUBLIC}")));
         }
-        let client = client.get_or_init(|| self.client(reach)).as_ref().map_err(fault)?;
+        let client = client.get_or_init(|| self.client(address_policy)).as_ref().map_err(fault)?;
         Ok(client.request(method, url).timeout(self.timeout))
     }
 
     /// Whether the server at this address answers. The result is kept for a few seconds.
-    pub async fn is_up(&self, address: &str, reach: Reach, now: Time) -> bool {
+    pub async fn is_up(&self, address: &str, address_policy: AddressPolicy, now: Time) -> bool {
         let probes = || self.probes.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(&(_, up)) = probes().get(address).filter(|(until, _)| now < *until) {
             return up;
         }
-        let Ok(request) = self.request(Method::HEAD, address, reach) else { return false };
+        let Ok(request) = self.request(Method::HEAD, address, address_policy) else { return false };
         let answer = request.timeout(self.timeout.min(PROBE_TIMEOUT)).send().await;
         // Any server may dislike a bare request, or HEAD as such (501).
         let up = answer.is_ok_and(|answer| !matches!(answer.status().as_u16(), 500 | 502..));
@@ -84,7 +89,7 @@ impl Outbound {
         up
     }
 
-    fn client(&self, reach: Reach) -> Result<Client, String> {
+    fn client(&self, address_policy: AddressPolicy) -> Result<Client, String> {
         let same_origin = redirect::Policy::custom(|attempt| {
             let stays = attempt.previous().iter().all(|earlier| earlier.origin() == attempt.url().origin());
             if stays && attempt.previous().len() <= 3 { attempt.follow() } else { attempt.stop() }
@@ -95,10 +100,10 @@ impl Outbound {
             .redirect(same_origin)
             .connect_timeout(self.timeout)
             .read_timeout(self.timeout.max(Duration::from_secs(30)));
-        let builder = match reach {
-            Reach::Anywhere => builder,
+        let builder = match address_policy {
+            AddressPolicy::Anywhere => builder,
             // A proxy would resolve the name itself, unchecked.
-            Reach::PublicOnly => builder.no_proxy().dns_resolver(Arc::new(PublicResolver)),
+            AddressPolicy::PublicOnly => builder.no_proxy().dns_resolver(Arc::new(PublicResolver)),
         };
         builder.build().map_err(|error| error.to_string())
     }

@@ -12,7 +12,7 @@ use crate::base::error::Result;
 use crate::storage::state::{Counter, Slot, Store};
 
 #[derive(Default)]
-pub struct Journal {
+pub struct LoginHistory {
     pending: Mutex<Pending>,
     flushing: tokio::sync::Mutex<()>,
 }
@@ -25,7 +25,7 @@ struct Pending {
 
 /// How far a login has come. The login name is all that it holds of the person.
 #[derive(Clone, Default, Deserialize, Serialize)]
-pub struct Trail {
+pub struct LoginTrace {
     pub service: String,
     pub requested: Time,
     /// With the time at which the person was sent there.
@@ -43,13 +43,14 @@ pub struct Refused {
     pub check: String,
     pub detail: String,
     pub partner: Option<String>,
-    pub trail: Option<Trail>,
+    #[serde(alias = "trail")]
+    pub trace: Option<LoginTrace>,
 }
 
 pub const OUTCOMES: [&str; 4] = ["admitted", "declined", "refused", "unavailable"];
 pub const HOURS: i32 = 48;
 
-impl Journal {
+impl LoginHistory {
     pub fn count(&self, outcome: &'static str, now: Time) {
         *self.pending().counts.entry((hour_of(now), outcome)).or_default() += 1;
     }
@@ -145,21 +146,21 @@ mod tests {
 
     #[test]
     fn an_hour_keeps_a_bounded_number_of_refusals() {
-        let (folder, journal) = (tempfile::tempdir().unwrap(), Journal::default());
+        let (folder, login_history) = (tempfile::tempdir().unwrap(), LoginHistory::default());
         let store = Store::embedded(folder.path(), MasterKey::open(folder.path()).unwrap());
         actix_web::rt::System::new().block_on(async {
             for number in 1..=MAX_PER_HOUR + 1 {
                 let [network, check, detail] = Default::default();
-                journal.note(Refused {
+                login_history.note(Refused {
                     reference: number.to_string(),
                     at: noon(),
                     network,
                     check,
                     detail,
                     partner: None,
-                    trail: None,
+                    trace: None,
                 });
-                journal.flush(&store, noon()).await.unwrap();
+                login_history.flush(&store, noon()).await.unwrap();
             }
             let is_kept =
                 async |number: i64| find(&store, &number.to_string(), noon()).await.unwrap().is_some();

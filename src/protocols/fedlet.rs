@@ -17,7 +17,7 @@ use crate::base::secret::{hashed, random_id, same};
 use crate::broker::{self, Admission, Reference, Step};
 use crate::identity::{Attributes, FedletReply, LoginRequest, Reply, SubjectKind};
 use crate::trust::{Fedlet, ServiceRole};
-use crate::web::{self, Params, Visit, with_query};
+use crate::web::{self, Params, Request, with_query};
 
 /// Carries an admission from our site to the portal's.
 #[derive(Deserialize, Serialize)]
@@ -28,17 +28,17 @@ struct Code {
     expires: Time,
 }
 
-pub async fn route(visit: &Visit, id: &str, step: &str) -> Result<Step> {
-    let portal = Portal::find(visit, id)?;
-    visit.note_service(id);
+pub async fn route(request: &Request, id: &str, step: &str) -> Result<Step> {
+    let portal = Portal::find(request, id)?;
+    request.note_service(id);
     // Some proxies pass the original query on to us, and it is not ours to judge.
     let param = |name| {
-        Params::parse(visit.request.query_string().as_bytes()).ok().and_then(|params| params.owned(name))
+        Params::parse(request.http.query_string().as_bytes()).ok().and_then(|params| params.owned(name))
     };
     let asked_path = || {
         ["x-original-uri", "x-forwarded-uri"]
             .into_iter()
-            .find_map(|name| visit.header(name))
+            .find_map(|name| request.header(name))
             .map(String::from)
     };
     let outcome = async {
@@ -54,43 +54,43 @@ pub async fn route(visit: &Visit, id: &str, step: &str) -> Result<Step> {
                 .login(asked_path().filter(|path| !path.contains("/_fedgate/")).or_else(|| param("return")))?
                 .into(),
             "start" => {
-                let reply = param("state").and_then(|state| visit.unseal(&["fedlet-state", id], &state));
+                let reply = param("state").and_then(|state| request.unseal(&["fedlet-state", id], &state));
                 let reply = reply.ok_or_else(|| {
                     Refusal::invalid("parameters", "`state` is not one that we made for this portal")
                 })?;
-                broker::begin(visit, LoginRequest::new(id, SubjectKind::Pairwise, Reply::Fedlet(reply)))
+                broker::begin(request, LoginRequest::new(id, SubjectKind::Pairwise, Reply::Fedlet(reply)))
                     .await?
             }
             "callback" => portal.callback(&param("code").unwrap_or_default()).await?.into(),
             // Ending our session is all that it takes, and our own page asks first.
-            "logout" => web::redirect(&visit.network.url("/logout")).into(),
+            "logout" => web::redirect(&request.network.url("/logout")).into(),
             _ => return Err(Refusal::not_found("such address")),
         })
     };
     outcome.await.map_err(|refusal| refusal.by(id))
 }
 
-pub fn admit(visit: &Visit, admission: &Admission, reply: &FedletReply) -> Result<HttpResponse> {
-    let portal = Portal::find(visit, &admission.request.service)?;
+pub fn admit(request: &Request, admission: &Admission, reply: &FedletReply) -> Result<HttpResponse> {
+    let portal = Portal::find(request, &admission.request.service)?;
     let code = Code {
         reference: Reference::of(admission),
         subject: admission.subject.clone(),
         reply: reply.clone(),
-        expires: visit.now + CODE_LIFETIME,
+        expires: request.now + CODE_LIFETIME,
     };
-    let code = visit.seal(&["fedlet-code", &portal.settings.id], &code)?;
+    let code = request.seal(&["fedlet-code", &portal.settings.id], &code)?;
     Ok(web::redirect(&with_query(&portal.settings.url.join("/_fedgate/callback"), &[("code", Some(&code))])))
 }
 
 struct Portal<'a> {
-    visit: &'a Visit,
+    request: &'a Request,
     settings: Arc<Fedlet>,
 }
 
 impl<'a> Portal<'a> {
-    fn find(visit: &'a Visit, id: &str) -> Result<Self> {
-        match &visit.trust().member(id, visit.now)?.role {
-            ServiceRole::Fedlet(settings) => Ok(Self { visit, settings: Arc::clone(settings) }),
+    fn find(request: &'a Request, id: &str) -> Result<Self> {
+        match &request.trust().member(id, request.now)?.role {
+            ServiceRole::Fedlet(settings) => Ok(Self { request, settings: Arc::clone(settings) }),
             _ => {
                 Err(Refusal::new(Kind::Untrusted, "unknown-partner", "this service is not a [[fedlet]]")
                     .by(id))
@@ -100,10 +100,11 @@ impl<'a> Portal<'a> {
 
     /// The identity headers, if the browser is signed in and still admitted.
     async fn identify(&self) -> Result<Option<HttpResponse>> {
-        let pass =
-            self.cookie("pass").and_then(|pass| self.visit.unseal(&["fedlet-pass", &self.settings.id], pass));
+        let pass = self
+            .cookie("pass")
+            .and_then(|pass| self.request.unseal(&["fedlet-pass", &self.settings.id], pass));
         let Some((reference, subject)): Option<(Reference, String)> = pass else { return Ok(None) };
-        match reference.resolve(self.visit).await {
+        match reference.resolve(self.request).await {
             Ok((_, released)) => Ok(Some(identity_headers(&subject, &released))),
             Err(refusal) if refusal.kind == Kind::Unauthenticated => Ok(None),
             Err(outage) => Err(outage),
@@ -118,16 +119,16 @@ impl<'a> Portal<'a> {
             browser: hashed(&mark),
             return_path: return_path.unwrap_or_else(|| self.settings.url.parsed().path().into()),
         };
-        let state = self.visit.seal(&["fedlet-state", &self.settings.id], &reply)?;
+        let state = self.request.seal(&["fedlet-state", &self.settings.id], &reply)?;
         Ok(web::redirect(&with_query(
-            &self.visit.network.url(&format!("/fedlet/{}/start", self.settings.id)),
+            &self.request.network.url(&format!("/fedlet/{}/start", self.settings.id)),
             &[("state", Some(&state))],
         )))
     }
 
     async fn callback(&self, sealed: &str) -> Result<HttpResponse> {
-        let code: Option<Code> = self.visit.unseal(&["fedlet-code", &self.settings.id], sealed);
-        let code = code.filter(|code| self.visit.now < code.expires);
+        let code: Option<Code> = self.request.unseal(&["fedlet-code", &self.settings.id], sealed);
+        let code = code.filter(|code| self.request.now < code.expires);
         let code = code.ok_or_else(|| {
             Refusal::new(Kind::Expired, "code", "it has expired, or is not for this portal")
         })?;
@@ -137,10 +138,10 @@ impl<'a> Portal<'a> {
                 "expected the portal's cookie of the browser that started this login",
             ));
         }
-        self.visit.use_once(&["fedlet-code", sealed], code.expires).await?;
+        self.request.use_once(&["fedlet-code", sealed], code.expires).await?;
         self.set_cookie(
             "pass",
-            &self.visit.seal(&["fedlet-pass", &self.settings.id], &(code.reference, code.subject))?,
+            &self.request.seal(&["fedlet-pass", &self.settings.id], &(code.reference, code.subject))?,
         );
         // After the origin, a path that starts with a slash cannot lead elsewhere.
         Ok(web::redirect(
@@ -150,7 +151,7 @@ impl<'a> Portal<'a> {
 
     fn cookie(&self, purpose: &str) -> Option<&str> {
         let wanted = self.cookie_name(purpose);
-        self.visit.all_cookies().find(|(name, _)| *name == wanted).map(|(_, value)| value)
+        self.request.all_cookies().find(|(name, _)| *name == wanted).map(|(_, value)| value)
     }
 
     fn set_cookie(&self, purpose: &str, value: &str) {
@@ -158,7 +159,7 @@ impl<'a> Portal<'a> {
             .path("/")
             .http_only(true)
             .same_site(SameSite::Lax);
-        self.visit.send_cookie(cookie.secure(self.is_https()).build().to_string());
+        self.request.send_cookie(cookie.secure(self.is_https()).build().to_string());
     }
 
     fn cookie_name(&self, purpose: &str) -> String {

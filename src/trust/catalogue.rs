@@ -17,7 +17,7 @@ use crate::base::clock::{self, Time};
 use crate::base::files;
 use crate::config::{Config, Findings, Localised, Place, suggestion};
 use crate::identity::AttributeTable;
-use crate::platform::http_client::Reach;
+use crate::platform::http_client::AddressPolicy;
 
 pub struct Catalogue {
     pub attributes: AttributeTable,
@@ -147,8 +147,8 @@ impl Catalogue {
         let place = Place::file(path);
         let load = || {
             let text = Metadata::trim(files::read_text(path, MAX_METADATA as u64)?);
-            let metadata =
-                Metadata::load(&text, None, Reach::Anywhere, now).map_err(|refusal| refusal.detail)?;
+            let metadata = Metadata::load(&text, None, AddressPolicy::Anywhere, now)
+                .map_err(|refusal| refusal.detail)?;
             scratch
                 .map_or(Ok(()), |scratch| metadata.spool.keep(text, scratch))
                 .map_err(|error| error.to_string())?;

@@ -7,7 +7,7 @@ use std::path::Path;
 use serde::Deserialize;
 
 use super::catalogue::Catalogue;
-use super::party::{Party, ProviderRole, Role, ServiceRole};
+use super::party::{Party, PartyRole, ProviderRole, ServiceRole};
 use crate::config::{
     Config, Findings, PLAIN_NAME_REMEDY, Place, SecureUrl, Source, is_plain_name, suggestion,
 };
@@ -136,7 +136,7 @@ impl Circle {
     }
 }
 
-impl<R: Role> Side<R> {
+impl<R: PartyRole> Side<R> {
     fn read(
         members: &[String],
         mut filters: BTreeMap<String, FeedFilter>,

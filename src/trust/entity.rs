@@ -12,7 +12,7 @@ use crate::base::text::from_base64;
 use crate::config::{Localised, web_address};
 use crate::crypto::keys::Certificate;
 use crate::crypto::xml::{Document, Node, ns};
-use crate::platform::http_client::Reach;
+use crate::platform::http_client::AddressPolicy;
 
 /// What an element takes over from those around it.
 #[derive(Clone, Default)]
@@ -57,7 +57,7 @@ pub fn read(
     id: &str,
     outer: &Inherited,
     excerpt: Excerpt,
-    reach: Reach,
+    address_policy: AddressPolicy,
     now: Time,
 ) -> Result<Members, String> {
     if id.is_empty() || id.len() > 1024 {
@@ -71,7 +71,7 @@ pub fn read(
         let inherited = outer.within(role);
         inherited.check(now)?;
         Ok::<_, String>(Listing {
-            reach,
+            address_policy,
             excerpt: Some(excerpt.clone()),
             ..read_listing(entity, role, inherited)
         })

@@ -1,6 +1,6 @@
 //! What a meeting releases, for `fedgate explain` and the console.
 
-use super::{LOCAL, Meeting, Role, Trust};
+use super::{LOCAL, PartyRole, Trust, TrustedPair};
 
 pub struct Released<'a> {
     pub name: &'a str,
@@ -20,32 +20,31 @@ pub enum Assertable<'a> {
 }
 
 impl Trust {
-    pub fn released(&self, meeting: &Meeting) -> Vec<Released<'_>> {
-        let (is_saml, provider) = (meeting.service.saml().is_some(), &meeting.provider.id);
-        let settings = self.service_settings(&meeting.service.id);
-        let released =
-            self.attributes().iter().filter(|(name, _)| meeting.release.contains(*name)).filter_map(
-                |(name, definition)| {
-                    let usual = if is_saml { definition.saml.first() } else { definition.oidc.first() };
-                    let assertable = match self.provider_settings(provider).may_assert.get(name) {
-                        Some(patterns) => Assertable::Fitting(patterns),
-                        None if definition.grants_rights && provider != LOCAL => Assertable::None,
-                        None => Assertable::Any,
-                    };
-                    Some(Released {
-                        name,
-                        wire_name: settings.attribute_names.get(name).or(usual)?,
-                        scope: (!is_saml).then_some(definition.scope.as_str()),
-                        assertable,
-                        yields_to_name_id: is_saml && settings.is_targeted_id(name),
-                    })
-                },
-            );
+    pub fn released(&self, pair: &TrustedPair) -> Vec<Released<'_>> {
+        let (is_saml, provider) = (pair.service.saml().is_some(), &pair.provider.id);
+        let settings = self.service_settings(&pair.service.id);
+        let released = self.attributes().iter().filter(|(name, _)| pair.release.contains(*name)).filter_map(
+            |(name, definition)| {
+                let usual = if is_saml { definition.saml.first() } else { definition.oidc.first() };
+                let assertable = match self.provider_settings(provider).may_assert.get(name) {
+                    Some(patterns) => Assertable::Fitting(patterns),
+                    None if definition.grants_rights && provider != LOCAL => Assertable::None,
+                    None => Assertable::Any,
+                };
+                Some(Released {
+                    name,
+                    wire_name: settings.attribute_names.get(name).or(usual)?,
+                    scope: (!is_saml).then_some(definition.scope.as_str()),
+                    assertable,
+                    yields_to_name_id: is_saml && settings.is_targeted_id(name),
+                })
+            },
+        );
         released.collect()
     }
 
     /// The feed whose description of this partner counts.
-    pub fn feed_of<R: Role>(&self, id: &str) -> Option<&str> {
+    pub fn feed_of<R: PartyRole>(&self, id: &str) -> Option<&str> {
         self.feeds
             .iter()
             .find(|feed| !self.is_local(id) && R::among(feed.members()).contains_key(id))

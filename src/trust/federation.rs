@@ -8,10 +8,10 @@ use arc_swap::ArcSwap;
 use super::feed::{Copies, Feed};
 use super::index::{CircleIndex, IndexedMembers};
 use super::offer::Offers;
-use super::{Catalogue, FeedMembers, Registered, Revision, Role, Trust};
+use super::{Catalogue, FeedMembers, PartyRole, Registered, Revision, Trust};
 use crate::base::clock::Time;
 use crate::config::Config;
-use crate::platform::http_client::Outbound;
+use crate::platform::http_client::HttpClient;
 
 pub struct Federation {
     sources: Mutex<Sources>,
@@ -88,9 +88,9 @@ impl Federation {
         });
     }
 
-    pub async fn refresh(&self, feed: &Arc<Feed>, outbound: &Outbound, now: Time) {
+    pub async fn refresh(&self, feed: &Arc<Feed>, http_client: &HttpClient, now: Time) {
         if !feed.is_mdq() {
-            if feed.refresh(outbound, now).await {
+            if feed.refresh(http_client, now).await {
                 self.publish(|sources| sources.revision.feeds += 1);
             }
             return;
@@ -103,12 +103,18 @@ impl Federation {
             .flatten()
             .cloned()
             .collect();
-        feed.refresh_entities(named, outbound, now).await;
+        feed.refresh_entities(named, http_client, now).await;
         self.publish_entities(feed).await;
     }
 
     /// Asks the network's MDQ services for a party that nothing else describes. True if one knew it.
-    pub async fn look_up<R: Role>(&self, trust: &Trust, id: &str, outbound: &Outbound, now: Time) -> bool {
+    pub async fn look_up<R: PartyRole>(
+        &self,
+        trust: &Trust,
+        id: &str,
+        http_client: &HttpClient,
+        now: Time,
+    ) -> bool {
         if !trust.feeds.iter().any(|feed| feed.is_partial)
             || trust.is_local(id)
             || trust.find::<R>(id).is_some()
@@ -117,7 +123,7 @@ impl Federation {
         }
         for feed in self.feeds().iter().filter(|feed| feed.is_mdq() && trust.could_take::<R>(feed.name(), id))
         {
-            Box::pin(feed.look_up(id, outbound, now)).await;
+            Box::pin(feed.look_up(id, http_client, now)).await;
             self.publish_entities(feed).await;
             if self.trust(&trust.network).find::<R>(id).is_some() {
                 return true;

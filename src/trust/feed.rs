@@ -19,7 +19,7 @@ use crate::base::{files, text};
 use crate::config::{Config, Place};
 use crate::crypto::keys::Certificate;
 use crate::crypto::xml::Verifier;
-use crate::platform::http_client::{self, Outbound, Reach};
+use crate::platform::http_client::{self, AddressPolicy, HttpClient};
 
 /// A `[[feed]]` table with its certificates.
 #[derive(Clone)]
@@ -156,8 +156,8 @@ impl Feed {
     }
 
     /// Fetches an aggregate. True if the members changed; on any fault they stay as they are.
-    pub async fn refresh(self: &Arc<Self>, outbound: &Outbound, now: Time) -> bool {
-        let outcome = self.fetch(outbound, now).await;
+    pub async fn refresh(self: &Arc<Self>, http_client: &HttpClient, now: Time) -> bool {
+        let outcome = self.fetch(http_client, now).await;
         let changed = outcome == Ok(true);
         self.conclude(outcome.map(drop), now);
         changed
@@ -197,13 +197,13 @@ impl Feed {
         asked.fold(configured, TimeDelta::min).max(TimeDelta::seconds(1))
     }
 
-    async fn fetch(self: &Arc<Self>, outbound: &Outbound, now: Time) -> Result<bool, String> {
+    async fn fetch(self: &Arc<Self>, http_client: &HttpClient, now: Time) -> Result<bool, String> {
         let feed = Arc::clone(self);
         let work: Box<dyn FnOnce() -> Result<bool, String> + Send> =
             match (&self.source.settings.url, self.file.clone()) {
                 (Some(url), _) => {
                     let etag = self.state().version.clone();
-                    let Some(fetched) = download(outbound, url.as_str(), etag.as_deref(), |_| {}).await?
+                    let Some(fetched) = download(http_client, url.as_str(), etag.as_deref(), |_| {}).await?
                     else {
                         return self.unchanged(now);
                     };
@@ -267,8 +267,12 @@ impl Feed {
     pub(super) fn verify(&self, text: &str, now: Time) -> Result<Metadata, String> {
         let settings = &self.source.settings;
         let verifier = Verifier { certificates: &self.source.certificates, allow_sha1: settings.allow_sha1 };
-        let reach = if settings.allow_private_addresses { Reach::Anywhere } else { Reach::PublicOnly };
-        let loaded = Metadata::load(text, Some(verifier), reach, now)
+        let address_policy = if settings.allow_private_addresses {
+            AddressPolicy::Anywhere
+        } else {
+            AddressPolicy::PublicOnly
+        };
+        let loaded = Metadata::load(text, Some(verifier), address_policy, now)
             .and_then(|metadata| metadata.require_current(now));
         let mut metadata = loaded.map_err(|refusal| refusal.to_string())?;
         if metadata.entity_ids.is_empty() {
@@ -315,12 +319,13 @@ pub struct Fetched {
 
 /// `None` if the document still has this ETag.
 pub async fn download(
-    outbound: &Outbound,
+    http_client: &HttpClient,
     url: &str,
     etag: Option<&str>,
     progress: impl FnMut(usize),
 ) -> Result<Option<Fetched>, String> {
-    let request = outbound.request(Method::GET, url, Reach::Anywhere).map_err(|refusal| refusal.detail)?;
+    let request =
+        http_client.request(Method::GET, url, AddressPolicy::Anywhere).map_err(|refusal| refusal.detail)?;
     let mut request =
         request.timeout(DOWNLOAD_TIME).header(ACCEPT, ACCEPTED_TYPES).header(ACCEPT_ENCODING, "gzip");
     if let Some(etag) = etag {

@@ -8,7 +8,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock};
 
 use super::circle::{Circle, Side};
-use super::party::{Members, Party, ProviderRole, Role, ServiceRole};
+use super::party::{Members, Party, PartyRole, ProviderRole, ServiceRole};
 use crate::config::web_address;
 
 /// What a party can be found by, other than its ID.
@@ -21,7 +21,7 @@ pub(super) enum Key {
     Domain(String),
 }
 
-pub(super) trait Indexed: Role {
+pub(super) trait Indexed: PartyRole {
     fn keys(party: &Party<Self>) -> Vec<Key>;
     fn table(index: &MemberIndex) -> &Table<Self>;
 }
@@ -158,7 +158,7 @@ impl CircleIndex {
     }
 
     /// The ascending positions of the circles that could hold an ID which these feeds describe.
-    pub fn candidates<'a, R: Role>(
+    pub fn candidates<'a, R: PartyRole>(
         &self,
         id: &str,
         feeds: impl IntoIterator<Item = &'a str>,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::index::{Indexed, Key};
-use super::{Party, Provider, ProviderRole, Role, Service, ServiceRole, Trust};
+use super::{Party, PartyRole, Provider, ProviderRole, Service, ServiceRole, Trust};
 use crate::base::clock::Time;
 
 impl Trust {
@@ -48,7 +48,7 @@ impl Trust {
     }
 
     /// Every provider or service that is in a circle, in no particular order.
-    pub fn members<'a, R: Role + 'a>(&'a self) -> impl Iterator<Item = &'a Arc<Party<R>>> {
+    pub fn members<'a, R: PartyRole + 'a>(&'a self) -> impl Iterator<Item = &'a Arc<Party<R>>> {
         let feeds = self.feeds.iter().map(|feed| feed.members());
         std::iter::once(&self.catalogue.members)
             .chain(feeds)
@@ -69,7 +69,7 @@ impl Trust {
     }
 
     /// Whether this description takes precedence for its ID, and is in a circle.
-    fn counts<R: Role>(&self, party: &Arc<Party<R>>) -> bool {
+    fn counts<R: PartyRole>(&self, party: &Arc<Party<R>>) -> bool {
         self.find::<R>(&party.id).is_some_and(|found| Arc::ptr_eq(found, party))
             && self.circles_of(party).next().is_some()
     }

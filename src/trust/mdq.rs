@@ -14,7 +14,7 @@ use super::metadata::Metadata;
 use crate::base::clock::Time;
 use crate::base::secret::sha256;
 use crate::base::{files, text};
-use crate::platform::http_client::{self, Answer, MAX_ANSWER, Outbound, Reach};
+use crate::platform::http_client::{self, AddressPolicy, Answer, HttpClient, MAX_ANSWER};
 
 /// What must be escaped for an entity ID to be one path segment.
 const ENTITY_ID_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -31,7 +31,7 @@ pub struct Lookups {
 
 impl Feed {
     /// Asks for an entity that we do not hold, unless we did so lately.
-    pub async fn look_up(self: &Arc<Self>, id: &str, outbound: &Outbound, now: Time) {
+    pub async fn look_up(self: &Arc<Self>, id: &str, http_client: &HttpClient, now: Time) {
         if id.len() > 1024 || id.chars().all(|c| c == '.') {
             return;
         }
@@ -40,7 +40,7 @@ impl Feed {
             if !self.state().lookups.allow(id, now) {
                 return;
             }
-            if let Err(problem) = self.query(id, outbound, now).await {
+            if let Err(problem) = self.query(id, http_client, now).await {
                 tracing::warn!(feed = self.name(), entity_id = ?id, ?problem, "MDQ failed");
             }
         };
@@ -48,7 +48,12 @@ impl Feed {
     }
 
     /// Asks again for what is due among the entities that we hold and those `wanted`.
-    pub async fn refresh_entities(self: &Arc<Self>, wanted: Vec<String>, outbound: &Outbound, now: Time) {
+    pub async fn refresh_entities(
+        self: &Arc<Self>,
+        wanted: Vec<String>,
+        http_client: &HttpClient,
+        now: Time,
+    ) {
         let due: std::collections::BTreeSet<String> = {
             let state = self.state();
             let held = state.members.providers.keys().chain(state.members.services.keys()).chain(&wanted);
@@ -56,7 +61,7 @@ impl Feed {
         };
         let mut outcome = Ok(());
         for id in due {
-            if let Err(problem) = self.query(&id, outbound, now).await {
+            if let Err(problem) = self.query(&id, http_client, now).await {
                 outcome = Err(format!("{id}: {problem}"));
             }
         }
@@ -77,15 +82,16 @@ impl Feed {
         self.index();
     }
 
-    async fn query(self: &Arc<Self>, id: &str, outbound: &Outbound, now: Time) -> Result<(), String> {
+    async fn query(self: &Arc<Self>, id: &str, http_client: &HttpClient, now: Time) -> Result<(), String> {
         let Some(base) = &self.source.settings.mdq else { return Ok(()) };
         let url = format!(
             "{}/entities/{}",
             base.as_str().trim_end_matches('/'),
             utf8_percent_encode(id, ENTITY_ID_ESCAPES)
         );
-        let request =
-            outbound.request(Method::GET, &url, Reach::Anywhere).map_err(|refusal| refusal.detail)?;
+        let request = http_client
+            .request(Method::GET, &url, AddressPolicy::Anywhere)
+            .map_err(|refusal| refusal.detail)?;
         let answer = http_client::send(request.header(ACCEPT, ACCEPTED_TYPES))
             .await
             .map_err(|refusal| refusal.detail)?;

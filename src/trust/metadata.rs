@@ -11,7 +11,7 @@ use super::spool::{Excerpt, Spool};
 use crate::base::clock::{self, Time};
 use crate::base::error::{Refusal, Result};
 use crate::crypto::xml::{Document, Node, Verifier, limits, ns};
-use crate::platform::http_client::Reach;
+use crate::platform::http_client::AddressPolicy;
 
 /// The most that one metadata document may hold; eduGAIN's is under a quarter of it.
 pub const MAX_METADATA: usize = limits::METADATA.bytes;
@@ -39,7 +39,12 @@ pub struct Skipped {
 impl Metadata {
     /// With a verifier, the root must be signed by one of its keys. An entity that cannot be used is
     /// skipped; the rest load.
-    pub fn load(text: &str, verifier: Option<Verifier<'_>>, reach: Reach, now: Time) -> Result<Self> {
+    pub fn load(
+        text: &str,
+        verifier: Option<Verifier<'_>>,
+        address_policy: AddressPolicy,
+        now: Time,
+    ) -> Result<Self> {
         let document = Document::parse(text)?;
         let root = document.root();
         if !is_descriptor(root) {
@@ -56,7 +61,7 @@ impl Metadata {
             return Err(Refusal::invalid("metadata", detail));
         }
         let read = || {
-            let mut reader = Reader { metadata: Self::default(), seen: HashSet::new(), reach, now };
+            let mut reader = Reader { metadata: Self::default(), seen: HashSet::new(), address_policy, now };
             reader.read(root, &Inherited::default(), &"".into());
             reader.metadata
         };
@@ -103,7 +108,7 @@ impl Metadata {
 struct Reader {
     metadata: Metadata,
     seen: HashSet<String>,
-    reach: Reach,
+    address_policy: AddressPolicy,
     now: Time,
 }
 
@@ -124,7 +129,7 @@ impl Reader {
             namespaces: Arc::clone(namespaces),
         };
         let members = match self.seen.insert(entity_id.into()) {
-            true => entity::read(node, entity_id, &inherited, excerpt, self.reach, self.now),
+            true => entity::read(node, entity_id, &inherited, excerpt, self.address_policy, self.now),
             false => Err("an earlier entity of this document has the same ID".into()),
         };
         match members {
@@ -203,7 +208,7 @@ mod tests {
                 " ".repeat(1 << 20),
                 "<EntityDescriptor/>".repeat(members)
             );
-            Metadata::load(&text, None, Reach::PublicOnly, crate::testing::noon())
+            Metadata::load(&text, None, AddressPolicy::PublicOnly, crate::testing::noon())
         };
         assert_eq!(load(250).unwrap().skipped.len(), 250);
         assert!(load(256).err().unwrap().detail.contains("hand down"));

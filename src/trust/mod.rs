@@ -87,7 +87,7 @@ impl FeedMembers {
 }
 
 /// Proof that a service and a provider share a circle, and what follows from it.
-pub struct Meeting {
+pub struct TrustedPair {
     pub service: Arc<Service>,
     pub provider: Arc<Provider>,
     pub circles: Vec<String>,
@@ -105,7 +105,7 @@ enum Membership {
 
 impl Trust {
     /// The trust rule: a service gets a person only from a provider with which it shares a circle.
-    pub fn meet(&self, service: &str, provider: &str, now: Time) -> Result<Meeting> {
+    pub fn meet(&self, service: &str, provider: &str, now: Time) -> Result<TrustedPair> {
         let (service, provider): (Arc<Service>, Arc<Provider>) =
             (self.member(service, now)?, self.member(provider, now)?);
         let (mut circles, mut release, mut in_registry) = (Vec::new(), BTreeSet::new(), false);
@@ -151,11 +151,11 @@ impl Trust {
         if let Some(own) = &self.service_settings(&service.id).release {
             release = own.iter().cloned().collect();
         }
-        Ok(Meeting { service, provider, circles, in_registry, release })
+        Ok(TrustedPair { service, provider, circles, in_registry, release })
     }
 
     /// A party that is current and in some circle of this network.
-    pub fn member<R: Role>(&self, id: &str, now: Time) -> Result<Arc<Party<R>>> {
+    pub fn member<R: PartyRole>(&self, id: &str, now: Time) -> Result<Arc<Party<R>>> {
         let refuse = |check, problem: &str| Err(Refusal::new(Kind::Untrusted, check, problem).by(id));
         let Some(party) = self.find::<R>(id) else {
             return refuse(
@@ -179,7 +179,7 @@ impl Trust {
     }
 
     /// The description that counts: the operator's own, else that of the first feed that has one.
-    pub fn find<R: Role>(&self, id: &str) -> Option<&Arc<Party<R>>> {
+    pub fn find<R: PartyRole>(&self, id: &str) -> Option<&Arc<Party<R>>> {
         if id == OWN_PAGES {
             return R::among(&self.catalogue.own).get(id);
         }
@@ -197,17 +197,17 @@ impl Trust {
         self.circles.named(name)
     }
 
-    pub fn circles_of<'a, R: Role>(&'a self, party: &'a Party<R>) -> impl Iterator<Item = &'a Circle> {
+    pub fn circles_of<'a, R: PartyRole>(&'a self, party: &'a Party<R>) -> impl Iterator<Item = &'a Circle> {
         self.positions_of(party).filter_map(|position| self.circles.at(position))
     }
 
     /// Whether some circle lists both. Only [`Self::meet`] says whether a login may pass between them.
-    pub fn share_circle<A: Role, B: Role>(&self, one: &Party<A>, other: &Party<B>) -> bool {
+    pub fn share_circle<A: PartyRole, B: PartyRole>(&self, one: &Party<A>, other: &Party<B>) -> bool {
         self.shared_candidates(one, other).any(|circle| self.is_in(circle, one) && self.is_in(circle, other))
     }
 
     /// A circle's providers or services by ID, with or without those that MDQ has given so far.
-    pub fn members_of<R: Role>(&self, circle: &Circle, with_partial: bool) -> Vec<Arc<Party<R>>> {
+    pub fn members_of<R: PartyRole>(&self, circle: &Circle, with_partial: bool) -> Vec<Arc<Party<R>>> {
         let side = R::side(circle);
         let feeds = self
             .feeds
@@ -241,14 +241,14 @@ impl Trust {
         self.catalogue.service_settings.get(id).map_or(&DEFAULT_SETTINGS, |settings| settings)
     }
 
-    fn positions_of<'a, R: Role>(&'a self, party: &'a Party<R>) -> impl Iterator<Item = usize> {
+    fn positions_of<'a, R: PartyRole>(&'a self, party: &'a Party<R>) -> impl Iterator<Item = usize> {
         each(self.candidates(party)).filter(move |&position| {
             self.circles.at(position).is_some_and(|circle| self.is_in(circle, party))
         })
     }
 
     /// The circles that could hold both: the candidates of whichever has fewer.
-    fn shared_candidates<'a, A: Role, B: Role>(
+    fn shared_candidates<'a, A: PartyRole, B: PartyRole>(
         &'a self,
         one: &Party<A>,
         other: &Party<B>,
@@ -257,7 +257,7 @@ impl Trust {
         each(fewer).filter_map(|position| self.circles.at(position))
     }
 
-    fn candidates<R: Role>(&self, party: &Party<R>) -> Cow<'_, [usize]> {
+    fn candidates<R: PartyRole>(&self, party: &Party<R>) -> Cow<'_, [usize]> {
         if party.id == OWN_PAGES {
             return (0..self.circles.all.len()).collect();
         }
@@ -266,17 +266,17 @@ impl Trust {
     }
 
     /// Whether some circle could take this ID from this feed.
-    fn could_take<R: Role>(&self, feed: &str, id: &str) -> bool {
+    fn could_take<R: PartyRole>(&self, feed: &str, id: &str) -> bool {
         each(self.circles.candidates::<R>(id, [feed]))
             .filter_map(|position| R::side(self.circles.at(position)?).feeds.get(feed))
             .any(|filter| filter.could_admit(id))
     }
 
-    fn is_in<R: Role>(&self, circle: &Circle, party: &Party<R>) -> bool {
+    fn is_in<R: PartyRole>(&self, circle: &Circle, party: &Party<R>) -> bool {
         self.membership(circle, party).is_some()
     }
 
-    fn membership<R: Role>(&self, circle: &Circle, party: &Party<R>) -> Option<Membership> {
+    fn membership<R: PartyRole>(&self, circle: &Circle, party: &Party<R>) -> Option<Membership> {
         let side = R::side(circle);
         if party.id == OWN_PAGES || side.named.contains(&party.id) {
             return Some(Membership::ByName);
@@ -297,7 +297,7 @@ impl Trust {
 }
 
 /// A feed vouches for the entity that it describes, not for whoever else holds that ID.
-fn vouches_for<R: Role>(listed: &Party<R>, party: &Party<R>) -> bool {
+fn vouches_for<R: PartyRole>(listed: &Party<R>, party: &Party<R>) -> bool {
     std::ptr::eq(listed, party) || party.role.is_same_party(&listed.role)
 }
 

@@ -11,7 +11,7 @@ use super::spool::Excerpt;
 use crate::base::clock::Time;
 use crate::config::{Localised, web_address};
 use crate::crypto::keys::Certificate;
-use crate::platform::http_client::Reach;
+use crate::platform::http_client::AddressPolicy;
 
 pub type Provider = Party<ProviderRole>;
 pub type Service = Party<ServiceRole>;
@@ -51,7 +51,7 @@ pub struct Listing {
     pub registration_authority: Option<String>,
     pub categories: Vec<String>,
     pub valid_until: Option<Time>,
-    pub reach: Reach,
+    pub address_policy: AddressPolicy,
     pub excerpt: Option<Excerpt>,
     pub owner: Option<Owner>,
     /// Set when the party is first indexed, so that a change to another party parses none of its addresses.
@@ -123,7 +123,7 @@ pub struct Members {
 }
 
 /// What lets providers and services share the code that looks them up.
-pub trait Role: Sized {
+pub trait PartyRole: Sized {
     const NAME: &str;
     fn among(members: &Members) -> &HashMap<String, Arc<Party<Self>>>;
     fn side(circle: &Circle) -> &Side<Self>;
@@ -297,7 +297,7 @@ impl Members {
     }
 }
 
-impl Role for ProviderRole {
+impl PartyRole for ProviderRole {
     const NAME: &str = "provider";
 
     fn among(members: &Members) -> &HashMap<String, Arc<Provider>> {
@@ -327,7 +327,7 @@ impl Role for ProviderRole {
     }
 }
 
-impl Role for ServiceRole {
+impl PartyRole for ServiceRole {
     const NAME: &str = "service";
 
     fn among(members: &Members) -> &HashMap<String, Arc<Service>> {

@@ -165,7 +165,7 @@ pub struct OidcProvider {
     pub request_scopes: Option<Vec<String>>,
     pub userinfo: Option<bool>,
     #[serde(skip)]
-    pub reach: crate::platform::http_client::Reach,
+    pub address_policy: crate::platform::http_client::AddressPolicy,
     /// Entra ID's multi-tenant mode: the tenant ids that may sign in.
     #[serde(default)]
     pub tenants: Vec<String>,

@@ -84,7 +84,7 @@ fn for_trusts(property: impl Fn(&Trust)) {
     for_seeds(|rng| property(&trust(rng, &config)));
 }
 
-fn scan<R: Role>(trust: &Trust) -> Vec<Arc<Party<R>>> {
+fn scan<R: PartyRole>(trust: &Trust) -> Vec<Arc<Party<R>>> {
     trust.circles().flat_map(|circle| trust.members_of(circle, true)).collect()
 }
 
@@ -104,16 +104,16 @@ fn parties_meet_in_the_circles_that_hold_both() {
                     |circle: &&Circle| trust.is_in(circle, service) && trust.is_in(circle, provider);
                 let shared: Vec<_> = trust.circles().filter(holds_both).collect();
                 assert_eq!(trust.share_circle(service, provider), !shared.is_empty());
-                let Ok(meeting) = trust.meet(&service.id, &provider.id, early) else {
+                let Ok(pair) = trust.meet(&service.id, &provider.id, early) else {
                     assert!(shared.is_empty());
                     continue;
                 };
                 assert!(!shared.is_empty());
-                assert!(meeting.circles.iter().eq(shared.iter().map(|circle| &circle.name)));
+                assert!(pair.circles.iter().eq(shared.iter().map(|circle| &circle.name)));
                 let by_name = shared
                     .iter()
                     .filter(|circle| trust.membership(circle, service) == Some(Membership::ByName));
-                assert_eq!(meeting.release, by_name.flat_map(|circle| circle.release.clone()).collect());
+                assert_eq!(pair.release, by_name.flat_map(|circle| circle.release.clone()).collect());
             }
         }
     });

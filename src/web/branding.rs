@@ -99,7 +99,7 @@ fn contrast(a: Colour, b: Colour) -> f64 {
     a.max(b) / a.min(b)
 }
 
-const STYLE: &str = concat!(include_str!("../../static/style.css"), include_str!("../../static/sheet.css"));
+const STYLE: &str = concat!(include_str!("../../static/style.css"), include_str!("../../static/page.css"));
 const SVG: &str = "image/svg+xml";
 const MAX_LOGO: u64 = 1 << 20;
 /// The style sheet's `--tint`: of all its grounds, the nearest to the accent.

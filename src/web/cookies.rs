@@ -2,9 +2,9 @@
 
 use actix_web::http::header::COOKIE;
 
-use super::Visit;
+use super::Request;
 
-impl Visit {
+impl Request {
     pub fn cookie(&self, name: &str) -> Option<&str> {
         self.cookies_starting(name).find(|(rest, _)| rest.is_empty()).map(|(_, value)| value)
     }
@@ -24,7 +24,7 @@ impl Visit {
     /// Every cookie of the request, as sent.
     pub fn all_cookies(&self) -> impl Iterator<Item = (&str, &str)> {
         let pairs = self
-            .request
+            .http
             .headers()
             .get_all(COOKIE)
             .flat_map(|header| header.as_bytes().split(|&byte| byte == b';'));

@@ -6,11 +6,11 @@ use actix_web::web::Bytes;
 use futures_util::{StreamExt, stream};
 
 use super::page::Table;
-use super::{ACTIONS, Block, Cell, Sheet};
+use super::{ACTIONS, Block, Cell, Page};
 use crate::base::error::{Refusal, Result};
 use crate::storage::directory::List;
 
-impl Sheet {
+impl Page {
     /// Adds a table that is only exported. Its rows are read and written as the download goes on.
     pub fn streamed_table<T: Send + 'static, const N: usize>(
         &mut self,

@@ -14,9 +14,9 @@ mod trace;
 
 pub use self::form::{Form, Input};
 pub use self::i18n::Words;
-pub use self::page::{ACTIONS, Block, Cell, Sheet, Surround};
+pub use self::page::{ACTIONS, Block, Cell, Page, Surround};
 pub use self::params::{Params, with_query};
-pub use self::request::Visit;
+pub use self::request::Request;
 pub use self::response::{
     Frame, Framing, document, error_page, form_fault, json, post_form, redirect, render, render_framed,
     status_of,

@@ -10,7 +10,7 @@ use crate::base::error::{Refusal, Result};
 use crate::storage::directory::List;
 
 /// Every `&'static str` below is the key of a translated text.
-pub struct Sheet {
+pub struct Page {
     pub words: Words,
     pub title: String,
     pub blocks: Vec<Block>,
@@ -61,7 +61,7 @@ pub struct Surround {
     pub fault: Option<(String, String)>,
 }
 
-impl Sheet {
+impl Page {
     pub fn new(words: Words, title: &'static str) -> Self {
         Self::named(words, words.get(title))
     }
@@ -118,13 +118,13 @@ impl Sheet {
 
     pub fn render(&self, status: StatusCode, frame: Frame, surround: &Surround) -> Result<HttpResponse> {
         #[derive(Template)]
-        #[template(path = "sheet.html")]
-        struct SheetPage<'a> {
+        #[template(path = "page.html")]
+        struct Html<'a> {
             frame: Frame,
-            sheet: &'a Sheet,
+            page: &'a Page,
             surround: &'a Surround,
         }
-        render(status, &SheetPage { frame, sheet: self, surround })
+        render(status, &Html { frame, page: self, surround })
     }
 }
 

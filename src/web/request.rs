@@ -17,37 +17,37 @@ use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::{from_base64url, to_base64url};
 use crate::broker::gateway::{Gateway, Network};
-use crate::platform::login_history::Trail;
+use crate::platform::login_history::LoginTrace;
 use crate::platform::rate_limit::AddressBlock;
-use crate::storage::state::{Order, Slot};
-use crate::trust::{Meeting, OWN_PAGES, Party, ProviderRole, Role, ServiceRole, Settings, Trust};
+use crate::storage::state::{Command, Slot};
+use crate::trust::{OWN_PAGES, Party, PartyRole, ProviderRole, ServiceRole, Settings, Trust, TrustedPair};
 
-pub struct Visit {
+pub struct Request {
     pub gateway: Arc<Gateway>,
     pub network: Arc<Network>,
     pub now: Time,
-    pub request: HttpRequest,
+    pub http: HttpRequest,
     pub body: Bytes,
     trust: RefCell<Arc<Trust>>,
     cookies_to_send: RefCell<Vec<String>>,
-    orders: RefCell<Vec<Order>>,
+    commands: RefCell<Vec<Command>>,
     service_at_hand: RefCell<Option<String>>,
     /// Present if this request is a step of a login.
-    pub(super) trail: RefCell<Option<Trail>>,
+    pub(super) trace: RefCell<Option<LoginTrace>>,
 }
 
-impl Visit {
-    pub fn new(gateway: Arc<Gateway>, network: Arc<Network>, request: HttpRequest) -> Self {
+impl Request {
+    pub fn new(gateway: Arc<Gateway>, network: Arc<Network>, http: HttpRequest) -> Self {
         Self {
             now: gateway.clock.now(),
             trust: RefCell::new(gateway.federation.trust(&network.name)),
             cookies_to_send: RefCell::default(),
-            orders: RefCell::default(),
+            commands: RefCell::default(),
             service_at_hand: RefCell::default(),
-            trail: RefCell::default(),
+            trace: RefCell::default(),
             gateway,
             network,
-            request,
+            http,
             body: Bytes::new(),
         }
     }
@@ -59,7 +59,7 @@ impl Visit {
     }
 
     pub fn is_post(&self) -> bool {
-        self.request.method() == Method::POST
+        self.http.method() == Method::POST
     }
 
     pub fn is_https(&self) -> bool {
@@ -68,7 +68,7 @@ impl Visit {
 
     /// The form of a POST, else the query.
     pub fn params(&self) -> Result<Params> {
-        Params::parse(if self.is_post() { &self.body } else { self.request.query_string().as_bytes() })
+        Params::parse(if self.is_post() { &self.body } else { self.http.query_string().as_bytes() })
     }
 
     /// The public address that was called, without its query.
@@ -78,7 +78,7 @@ impl Visit {
 
     /// Without the network's prefix.
     pub fn own_path(&self) -> &str {
-        self.request.path().strip_prefix(self.network.prefix()).unwrap_or_default()
+        self.http.path().strip_prefix(self.network.prefix()).unwrap_or_default()
     }
 
     /// The operations on accounts, with this caller's rights.
@@ -98,16 +98,16 @@ impl Visit {
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.request.headers().get(name)?.to_str().ok()
+        self.http.headers().get(name)?.to_str().ok()
     }
 
     /// The peer, or the nearest hop in X-Forwarded-For that is not one of our proxies.
     fn client_address(&self) -> Option<IpAddr> {
-        let mut address = self.request.peer_addr()?.ip().to_canonical();
+        let mut address = self.http.peer_addr()?.ip().to_canonical();
         if !self.gateway.config.is_trusted_proxy(address) {
             return Some(address);
         }
-        let headers: Vec<_> = self.request.headers().get_all(header::X_FORWARDED_FOR).collect();
+        let headers: Vec<_> = self.http.headers().get_all(header::X_FORWARDED_FOR).collect();
         let mut hops = headers.iter().rev().flat_map(|header| header.as_bytes().rsplit(|&byte| byte == b','));
         while self.gateway.config.is_trusted_proxy(address) {
             match hops.next().and_then(|hop| parse_hop(std::str::from_utf8(hop).ok()?.trim())) {
@@ -139,12 +139,12 @@ impl Visit {
     }
 
     /// A provider or service in a circle of this network.
-    pub async fn member<R: Role>(&self, id: &str) -> Result<Arc<Party<R>>> {
+    pub async fn member<R: PartyRole>(&self, id: &str) -> Result<Arc<Party<R>>> {
         self.learn::<R>(id).await;
         self.trust().member(id, self.now)
     }
 
-    pub async fn meet(&self, service: &str, provider: &str) -> Result<Meeting> {
+    pub async fn meet(&self, service: &str, provider: &str) -> Result<TrustedPair> {
         self.learn::<ServiceRole>(service).await;
         self.learn::<ProviderRole>(provider).await;
         self.trust().meet(service, provider, self.now)
@@ -160,13 +160,13 @@ impl Visit {
     }
 
     /// Holds back writes whose outcome decides nothing, so that they reach the store together.
-    pub fn store_before_answering(&self, orders: impl IntoIterator<Item = Order>) {
-        self.orders.borrow_mut().extend(orders);
+    pub fn store_before_answering(&self, commands: impl IntoIterator<Item = Command>) {
+        self.commands.borrow_mut().extend(commands);
     }
 
     /// Carries out what [`Self::store_before_answering`] holds. No cookie may refer to what is not stored.
     pub async fn store_now(&self) -> Result<()> {
-        let stored = self.gateway.store.carry_out(self.orders.take(), self.now).await;
+        let stored = self.gateway.store.execute(self.commands.take(), self.now).await;
         stored.map(drop).inspect_err(|_| drop(self.cookies_to_send.take()))
     }
 
@@ -240,12 +240,12 @@ impl Visit {
     }
 
     fn picked_language(&self) -> Option<String> {
-        self.request.query_string().split('&').find_map(|pair| pair.strip_prefix("lang=")).map(Into::into)
+        self.http.query_string().split('&').find_map(|pair| pair.strip_prefix("lang=")).map(Into::into)
     }
 
-    async fn learn<R: Role>(&self, id: &str) {
+    async fn learn<R: PartyRole>(&self, id: &str) {
         let federation = &self.gateway.federation;
-        if federation.look_up::<R>(&self.trust(), id, &self.gateway.outbound, self.now).await {
+        if federation.look_up::<R>(&self.trust(), id, &self.gateway.http_client, self.now).await {
             self.trust.replace(federation.trust(&self.network.name));
         }
     }

@@ -5,7 +5,7 @@ use actix_web::http::{StatusCode, header};
 use askama::Template;
 use askama::filters::MaybeSafe;
 
-use super::{Visit, Words, with_query};
+use super::{Request, Words, with_query};
 use crate::base::error::{Kind, Refusal, Result};
 
 /// What the layout shows around every page.
@@ -26,10 +26,10 @@ pub enum Framing {
 }
 
 impl Frame {
-    pub fn new(visit: &Visit) -> Self {
-        let words = visit.words();
-        let site = visit.gateway.config.domain.name.get(words.language).unwrap_or("fedgate").into();
-        Self { words, prefix: visit.network.prefix().into(), site, translations: Vec::new() }
+    pub fn new(request: &Request) -> Self {
+        let words = request.words();
+        let site = request.gateway.config.domain.name.get(words.language).unwrap_or("fedgate").into();
+        Self { words, prefix: request.network.prefix().into(), site, translations: Vec::new() }
     }
 
     /// Offers the other languages of a page that is safe to load again at this path and query.
@@ -83,7 +83,7 @@ pub fn redirect(address: &str) -> HttpResponse {
 
 /// Has the browser POST the fields that have a value to a partner.
 pub fn post_form(
-    visit: &Visit,
+    request: &Request,
     action: &str,
     fields: &[(&str, Option<&str>)],
     framing: Framing,
@@ -101,7 +101,7 @@ pub fn post_form(
         false => MaybeSafe::NeedsEscaping(value),
     };
     let fields = fields.iter().filter_map(|&(name, value)| Some((name, marked(value?)))).collect();
-    render_framed(StatusCode::OK, &PostPage { frame: Frame::new(visit), action, fields }, framing)
+    render_framed(StatusCode::OK, &PostPage { frame: Frame::new(request), action, fields }, framing)
 }
 
 /// Without an early exit, this is checked many bytes at a time.
@@ -149,7 +149,7 @@ pub fn status_of(kind: Kind) -> StatusCode {
 }
 
 /// Logs the cause, and shows only its kind and the reference.
-pub fn error_page(visit: &Visit, refusal: &Refusal) -> HttpResponse {
+pub fn error_page(request: &Request, refusal: &Refusal) -> HttpResponse {
     #[derive(Template)]
     #[template(path = "error.html")]
     struct ErrorPage {
@@ -182,21 +182,21 @@ pub fn error_page(visit: &Visit, refusal: &Refusal) -> HttpResponse {
         Kind::Unavailable => ("error_unavailable_title", "error_unavailable"),
     };
     let status = status_of(refusal.kind);
-    let reference = visit.log(refusal);
-    let way_back = match visit.trail.borrow().as_ref().is_some_and(|trail| trail.is_test) {
+    let reference = request.log(refusal);
+    let way_back = match request.trace.borrow().as_ref().is_some_and(|trace| trace.is_test) {
         true => Some((
-            visit.words().get("see_cause").into(),
-            with_query(&visit.network.url("/console/logins"), &[("error_reference", Some(&reference))]),
+            request.words().get("see_cause").into(),
+            with_query(&request.network.url("/console/logins"), &[("error_reference", Some(&reference))]),
         )),
-        false => visit.way_back().map(|(name, address)| (visit.words().with("back_to", name), address)),
+        false => request.way_back().map(|(name, address)| (request.words().with("back_to", name), address)),
     };
-    let page = ErrorPage { frame: Frame::new(visit), title, explanation, reference, way_back };
+    let page = ErrorPage { frame: Frame::new(request), title, explanation, reference, way_back };
     render(status, &page).unwrap_or_else(|_| HttpResponse::new(status))
 }
 
 /// Logs why a form was refused, and gives the sentence to show above it with its reference.
-pub fn form_fault(visit: &Visit, refusal: &Refusal) -> (String, String) {
-    let words = visit.words();
+pub fn form_fault(request: &Request, refusal: &Refusal) -> (String, String) {
+    let words = request.words();
     let key = match refusal.check {
         "password" => "password_wrong",
         "password-length" => "password_length",
@@ -206,6 +206,6 @@ pub fn form_fault(visit: &Visit, refusal: &Refusal) -> (String, String) {
         _ => "not_done",
     };
     // An administrator's slip says nothing about logins.
-    let reference = if key == "not_done" { refusal.log(&visit.network.name) } else { visit.log(refusal) };
+    let reference = if key == "not_done" { refusal.log(&request.network.name) } else { request.log(refusal) };
     (words.with(key, &refusal.detail), reference)
 }

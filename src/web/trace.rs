@@ -1,28 +1,28 @@
 //! What a request leaves in the log, the journal and the metrics.
 
-use super::Visit;
+use super::Request;
 use crate::base::error::{Kind, Refusal};
-use crate::platform::login_history::{Refused, Trail};
+use crate::platform::login_history::{LoginTrace, Refused};
 
-impl Visit {
+impl Request {
     /// Says that this request is a step of a login, and how far that has come.
-    pub fn note_login(&self, trail: Trail) {
-        self.note_service(&trail.service);
-        self.trail.replace(Some(trail));
+    pub fn note_login(&self, trace: LoginTrace) {
+        self.note_service(&trace.service);
+        self.trace.replace(Some(trace));
     }
 
-    pub fn follow(&self, step: impl FnOnce(&mut Trail)) {
-        self.trail.borrow_mut().as_mut().map(step);
+    pub fn follow(&self, step: impl FnOnce(&mut LoginTrace)) {
+        self.trace.borrow_mut().as_mut().map(step);
     }
 
     /// Counts this request's login, if it is a step of one, and only once.
     pub fn count_login(&self, outcome: &'static str) {
-        let Some(Trail { service, provider, .. }) = self.trail.take() else { return };
-        self.gateway.journal.count(outcome, self.now);
+        let Some(LoginTrace { service, provider, .. }) = self.trace.take() else { return };
+        self.gateway.login_history.count(outcome, self.now);
         if self.gateway.config.metrics.is_some() {
-            let meeting =
+            let pair =
                 provider.and_then(|(provider, _)| self.trust().meet(&service, &provider, self.now).ok());
-            let circle = meeting.and_then(|meeting| meeting.circles.into_iter().next());
+            let circle = pair.and_then(|pair| pair.circles.into_iter().next());
             self.gateway.metrics.login(&self.network.name, &circle.unwrap_or_default(), outcome);
         }
     }
@@ -35,19 +35,19 @@ impl Visit {
 
     /// Returns the reference.
     pub fn log(&self, refusal: &Refusal) -> String {
-        let (reference, trail) = (refusal.log(&self.network.name), self.trail.borrow().clone());
+        let (reference, trace) = (refusal.log(&self.network.name), self.trace.borrow().clone());
         // A mistyped address says nothing about logins.
-        if trail.is_some() || refusal.kind != Kind::NotFound {
+        if trace.is_some() || refusal.kind != Kind::NotFound {
             let Refusal { check, detail, partner, .. } = refusal.clone();
             let (at, network) = (self.now, self.network.name.clone());
-            self.gateway.journal.note(Refused {
+            self.gateway.login_history.note(Refused {
                 reference: reference.clone(),
                 at,
                 network,
                 check: check.into(),
                 detail,
                 partner,
-                trail,
+                trace,
             });
         }
         reference

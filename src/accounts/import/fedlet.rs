@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
-use super::Outcome;
+use super::ImportReport;
 use crate::base::clock::Time;
 use crate::base::files::{self, Readers};
 use crate::config::{Config, Findings, is_plain_name};
-use crate::platform::http_client::Reach;
+use crate::platform::http_client::AddressPolicy;
 use crate::trust::{Catalogue, LOCAL, MAX_METADATA, Metadata, file_name_for};
 
 pub fn import(
@@ -16,7 +16,7 @@ pub fn import(
     config: &Config,
     dry_run: bool,
     now: Time,
-) -> Result<Outcome, String> {
+) -> Result<ImportReport, String> {
     let list =
         |extension| files::list(folder, extension).map_err(|error| format!("{}: {error}", folder.display()));
     let known = Catalogue::load(config, None, now, &mut Findings::default());
@@ -25,7 +25,7 @@ pub fn import(
         .get(network)
         .ok_or_else(|| format!("there is no network `{network}`"))?
         .idp_entity_id();
-    let (mut outcome, mut planned) = (Outcome::default(), Vec::new());
+    let (mut outcome, mut planned) = (ImportReport::default(), Vec::new());
     // The lists that each entity belongs in, with its name there.
     let mut roles: BTreeMap<String, Vec<(&str, String)>> = BTreeMap::new();
     for path in
@@ -33,7 +33,11 @@ pub fn import(
     {
         let read = files::read_text(path, MAX_METADATA as u64);
         let loaded = read.and_then(|text| {
-            Ok((Metadata::load(&text, None, Reach::Anywhere, now).map_err(|refusal| refusal.detail)?, text))
+            Ok((
+                Metadata::load(&text, None, AddressPolicy::Anywhere, now)
+                    .map_err(|refusal| refusal.detail)?,
+                text,
+            ))
         });
         let (metadata, text) = match loaded {
             Ok(loaded) => loaded,
@@ -109,7 +113,11 @@ pub fn import(
 }
 
 /// A file that exists is the operator's, who may have edited it since.
-fn write(planned: Vec<(PathBuf, String)>, dry_run: bool, mut outcome: Outcome) -> Result<Outcome, String> {
+fn write(
+    planned: Vec<(PathBuf, String)>,
+    dry_run: bool,
+    mut outcome: ImportReport,
+) -> Result<ImportReport, String> {
     let (existing, new): (Vec<_>, Vec<_>) = planned.into_iter().partition(|(path, _)| path.exists());
     let differs = |(path, text): &&(PathBuf, String)| {
         files::read_text(path, MAX_METADATA as u64).ok().as_ref() != Some(text)

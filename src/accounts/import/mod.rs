@@ -47,7 +47,7 @@ struct Incoming {
 type Items<'a> = Box<dyn Iterator<Item = Result<(usize, Item), Fault>> + 'a>;
 
 #[derive(Default, Serialize)]
-pub struct Outcome {
+pub struct ImportReport {
     pub added: usize,
     pub updated: usize,
     pub unchanged: usize,
@@ -70,7 +70,7 @@ pub struct Import<'a> {
 }
 
 impl Import<'_> {
-    pub async fn run(&self) -> Result<Outcome> {
+    pub async fn run(&self) -> Result<ImportReport> {
         let (outcome, groups) = self.check().await?;
         if self.dry_run || !outcome.faults.is_empty() {
             return Ok(outcome);
@@ -90,9 +90,9 @@ impl Import<'_> {
     }
 
     /// What a run would do, and the groups that it needs.
-    async fn check(&self) -> Result<(Outcome, BTreeSet<String>)> {
+    async fn check(&self) -> Result<(ImportReport, BTreeSet<String>)> {
         let (mut outcome, mut groups, mut first_lines) =
-            (Outcome::default(), BTreeSet::new(), HashMap::new());
+            (ImportReport::default(), BTreeSet::new(), HashMap::new());
         let mut lost = LostPasswords::default();
         for (count, item) in self.items(&mut outcome.notes)?.enumerate() {
             (self.progress)("checked", count);

@@ -9,7 +9,7 @@ mod users;
 
 pub use self::audit::Event;
 pub use self::groups::check_group_name;
-pub use self::paging::{Page, Paging, Search};
+pub use self::paging::{Paged, Paging, Search};
 pub use self::quotas::{Quota, Report};
 use crate::accounts::{
     Account, Accounts, CENTRE, DOMAIN_ADMIN, PROFILE, SyncReport, is_vouched_for_by_organisation,
@@ -31,7 +31,7 @@ pub struct Caller {
     pub name: String,
     /// The account's id, if the caller is a person.
     pub account: Option<String>,
-    pub manages: Reach,
+    pub manages: AdminScope,
     /// The Centre for which a portal may create users.
     pub registers_for: Option<String>,
     /// The Centre for which a data service reports deliveries.
@@ -39,7 +39,7 @@ pub struct Caller {
 }
 
 #[derive(Clone, Default, PartialEq)]
-pub enum Reach {
+pub enum AdminScope {
     #[default]
     Nothing,
     Centre(String),
@@ -52,7 +52,7 @@ impl<'a> Admin<'a> {
         Self {
             accounts,
             config,
-            caller: Caller { name: "operator".into(), manages: Reach::Domain, ..Caller::default() },
+            caller: Caller { name: "operator".into(), manages: AdminScope::Domain, ..Caller::default() },
             now,
         }
     }
@@ -77,9 +77,9 @@ impl<'a> Admin<'a> {
 
     pub fn manages(&self, centre: Option<&str>) -> bool {
         match &self.caller.manages {
-            Reach::Domain => true,
-            Reach::Centre(own) => centre.is_some_and(|centre| centre.eq_ignore_ascii_case(own)),
-            Reach::Nothing => false,
+            AdminScope::Domain => true,
+            AdminScope::Centre(own) => centre.is_some_and(|centre| centre.eq_ignore_ascii_case(own)),
+            AdminScope::Nothing => false,
         }
     }
 
@@ -88,7 +88,7 @@ impl<'a> Admin<'a> {
     }
 
     pub fn require_any(&self) -> Result<()> {
-        self.require(self.caller.manages != Reach::Nothing, "administrators")
+        self.require(self.caller.manages != AdminScope::Nothing, "administrators")
     }
 
     pub fn require_centre(&self, centre: &str) -> Result<()> {
@@ -109,10 +109,10 @@ impl Caller {
     pub fn person(account: &Account) -> Self {
         let entry = &account.entry;
         let manages = match entry.first(CENTRE) {
-            _ if is_vouched_for_by_organisation(entry) => Reach::Nothing,
-            _ if entry.has(DOMAIN_ADMIN, "TRUE") => Reach::Domain,
-            Some(centre) if entry.has(PROFILE, "Administrator") => Reach::Centre(centre.into()),
-            _ => Reach::Nothing,
+            _ if is_vouched_for_by_organisation(entry) => AdminScope::Nothing,
+            _ if entry.has(DOMAIN_ADMIN, "TRUE") => AdminScope::Domain,
+            Some(centre) if entry.has(PROFILE, "Administrator") => AdminScope::Centre(centre.into()),
+            _ => AdminScope::Nothing,
         };
         Self {
             name: format!("user:{}", account.person.login),

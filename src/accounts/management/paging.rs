@@ -23,7 +23,7 @@ pub struct Paging {
 
 #[derive(JsonSchema, Serialize)]
 #[schemars(rename = "{T}Page")]
-pub struct Page<T> {
+pub struct Paged<T> {
     pub items: Vec<T>,
     /// The offset of the next page, if there is one.
     pub next_offset: Option<usize>,
@@ -42,7 +42,7 @@ impl Paging {
         Search::new(self.query())
     }
 
-    pub async fn of<T: Send + 'static>(&self, list: List<T>) -> Result<Page<T>> {
+    pub async fn of<T: Send + 'static>(&self, list: List<T>) -> Result<Paged<T>> {
         Ok(self.page(list.at(self.positions()).await?))
     }
 
@@ -56,15 +56,15 @@ impl Paging {
     }
 
     /// `items` are those at [`Self::positions`].
-    fn page<T>(&self, mut items: Vec<T>) -> Page<T> {
+    fn page<T>(&self, mut items: Vec<T>) -> Paged<T> {
         let size = self.positions().len() - 1;
         let next_offset = (items.len() > size).then(|| self.positions().end - 1);
         items.truncate(size);
-        Page { items, next_offset }
+        Paged { items, next_offset }
     }
 
     /// Pages a whole list, keeping those whose `text` holds the query.
-    pub fn among<T>(&self, all: impl IntoIterator<Item = T>, text: impl Fn(&T) -> String) -> Page<T> {
+    pub fn among<T>(&self, all: impl IntoIterator<Item = T>, text: impl Fn(&T) -> String) -> Paged<T> {
         let is_found = self.search().matcher();
         let matching = all.into_iter().filter(|item| self.query().is_none() || is_found(&text(item)));
         self.page(matching.take(self.positions().end).skip(self.positions().start).collect())

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Admin, Reach, Search};
+use super::{Admin, AdminScope, Search};
 use crate::accounts::*;
 use crate::base::error::{Refusal, Result};
 use crate::storage::directory::{Change, Entry, Filter, GLOBAL, List};
@@ -18,7 +18,7 @@ impl Admin<'_> {
             Filter::Any(attributes.map(|name| Filter::StartsWith(name, query.into())).collect())
         };
         let mut filters: Vec<_> = search.text().map(starts).into_iter().collect();
-        if let Reach::Centre(centre) = &self.caller.manages {
+        if let AdminScope::Centre(centre) = &self.caller.manages {
             filters.push(Filter::Any(vec![
                 Filter::equals(CENTRE, centre),
                 Filter::StartsWith(MEMBER_OF, format!("{centre}/")),
@@ -37,7 +37,7 @@ impl Admin<'_> {
     }
 
     pub async fn create_user(&self, username: &str, mut fields: UserFields) -> Result<User> {
-        let own_centre = if let Reach::Centre(centre) = &self.caller.manages {
+        let own_centre = if let AdminScope::Centre(centre) = &self.caller.manages {
             Some(centre)
         } else {
             self.caller.registers_for.as_ref()
@@ -176,7 +176,7 @@ impl Admin<'_> {
     pub(super) async fn entry_if(&self, username: &str, allowed: impl Fn(&Entry) -> bool) -> Result<Entry> {
         match self.accounts.find(username).await? {
             Some(entry) if allowed(&entry) => Ok(entry),
-            None if self.caller.manages != Reach::Nothing => {
+            None if self.caller.manages != AdminScope::Nothing => {
                 Err(Refusal::not_found(format_args!("user {username:?}")))
             }
             _ => Err(Refusal::forbidden("this is for the administrators of that user's Centre")

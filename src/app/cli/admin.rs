@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use chrono::NaiveDate;
 use clap::{Args, Subcommand};
 
-use super::{Outcome, Output, block_on, load_config, note, say, user};
+use super::{AnyResult, Output, block_on, load_config, note, say, user};
 use crate::accounts::Accounts;
 use crate::accounts::import::{self, Import};
 use crate::accounts::management::{Admin, Event, Report, Search};
@@ -133,7 +133,7 @@ pub struct ImportArguments {
     network: Option<String>,
 }
 
-pub fn run(config: &Path, command: Command, output: Output, now: Time) -> Outcome {
+pub fn run(config: &Path, command: Command, output: Output, now: Time) -> AnyResult {
     let config = load_config(config)?;
     let accounts = Accounts::open(&config, MasterKey::open(&config.keys_dir())?)?;
     let admin = &Admin::operator(&accounts, &config, now);
@@ -174,11 +174,11 @@ pub fn run(config: &Path, command: Command, output: Output, now: Time) -> Outcom
     })
 }
 
-async fn group(admin: &Admin<'_>, command: Group, output: Output) -> Outcome {
-    fn parts(group: &str) -> Outcome<(&str, &str)> {
+async fn group(admin: &Admin<'_>, command: Group, output: Output) -> AnyResult {
+    fn parts(group: &str) -> AnyResult<(&str, &str)> {
         Ok(group.split_once('/').ok_or("write a group as Centre/name or GLOBAL/name")?)
     }
-    let set_member = async |group: &str, username: &str, is_member| -> Outcome {
+    let set_member = async |group: &str, username: &str, is_member| -> AnyResult {
         admin.set_member(parts(group)?.0, parts(group)?.1, username, is_member).await?;
         output.done(format_args!("{username} is {} {group}", if is_member { "in" } else { "not in" }));
         Ok(())
@@ -205,7 +205,7 @@ async fn group(admin: &Admin<'_>, command: Group, output: Output) -> Outcome {
     Ok(())
 }
 
-async fn quota(admin: &Admin<'_>, command: Quota, output: Output) -> Outcome {
+async fn quota(admin: &Admin<'_>, command: Quota, output: Output) -> AnyResult {
     let quota = match command {
         Quota::List { centre } => {
             let line = |quota: &crate::accounts::management::Quota| {
@@ -243,7 +243,7 @@ async fn quota(admin: &Admin<'_>, command: Quota, output: Output) -> Outcome {
     Ok(())
 }
 
-async fn import(admin: &Admin<'_>, arguments: ImportArguments, output: Output) -> Outcome {
+async fn import(admin: &Admin<'_>, arguments: ImportArguments, output: Output) -> AnyResult {
     let ImportArguments { path, dry_run, centre, encoding, network } = arguments;
     let outcome = if path.is_dir() {
         let only = admin.config.networks.keys().next().filter(|_| admin.config.networks.len() == 1);
@@ -279,7 +279,7 @@ async fn import(admin: &Admin<'_>, arguments: ImportArguments, output: Output) -
     if !outcome.faults.is_empty() {
         return Err(format!("{}\nnothing was imported", outcome.faults.join("\n")).into());
     }
-    output.show(&outcome, |import::Outcome { added, updated, unchanged, ignored, .. }| {
+    output.show(&outcome, |import::ImportReport { added, updated, unchanged, ignored, .. }| {
         let start = if dry_run { "Dry run, nothing written" } else { "Imported" };
         say(format_args!(
             "{start}: {added} added, {updated} updated, {unchanged} unchanged, {ignored} ignored"

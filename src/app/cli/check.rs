@@ -2,13 +2,15 @@
 
 use std::path::Path;
 
-use super::{Outcome, block_on, load_config, note, say};
+use super::{AnyResult, block_on, load_config, note, say};
 use crate::base::clock::Time;
 use crate::config::{Findings, suggestion};
-use crate::platform::http_client::Outbound;
-use crate::trust::{Assertable, Catalogue, Federation, Meeting, ProviderRole, Released, ServiceRole, Trust};
+use crate::platform::http_client::HttpClient;
+use crate::trust::{
+    Assertable, Catalogue, Federation, ProviderRole, Released, ServiceRole, Trust, TrustedPair,
+};
 
-pub fn check(path: &Path, now: Time) -> Outcome {
+pub fn check(path: &Path, now: Time) -> AnyResult {
     let mut findings = Findings::default();
     let summary = crate::app::diagnostics::load(path, &mut findings).map(|config| {
         let federation = Federation::read_only(Catalogue::load(&config, None, now, &mut findings), &config, now);
@@ -24,20 +26,20 @@ pub fn check(path: &Path, now: Time) -> Outcome {
 }
 
 /// Fails if the two meet on no network.
-pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> Outcome {
+pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> AnyResult {
     let (config, mut findings) = (load_config(path)?, Findings::default());
     let catalogue = Catalogue::load(&config, None, now, &mut findings);
-    let (federation, outbound) =
-        (Federation::read_only(findings.accept(Some(catalogue))?, &config, now), Outbound::new(&config));
+    let (federation, http_client) =
+        (Federation::read_only(findings.accept(Some(catalogue))?, &config, now), HttpClient::new(&config));
     let mut obstacles = Vec::new();
     for network in config.networks.keys() {
         block_on(async {
-            federation.look_up::<ServiceRole>(&federation.trust(network), service, &outbound, now).await;
-            federation.look_up::<ProviderRole>(&federation.trust(network), provider, &outbound, now).await;
+            federation.look_up::<ServiceRole>(&federation.trust(network), service, &http_client, now).await;
+            federation.look_up::<ProviderRole>(&federation.trust(network), provider, &http_client, now).await;
         });
         let trust = federation.trust(network);
         match trust.meet(service, provider, now) {
-            Ok(meeting) => describe(&trust, &meeting),
+            Ok(pair) => describe(&trust, &pair),
             Err(refusal) => {
                 let (partner, members) =
                     (refusal.partner.unwrap_or_default(), &federation.catalogue().members);
@@ -64,8 +66,8 @@ pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> Outcome
     }
 }
 
-fn describe(trust: &Trust, meeting: &Meeting) {
-    let Meeting { service, provider, circles, .. } = meeting;
+fn describe(trust: &Trust, pair: &TrustedPair) {
+    let TrustedPair { service, provider, circles, .. } = pair;
     say(format_args!(
         "{} and {} meet on network {} through: {}",
         service.id,
@@ -74,7 +76,7 @@ fn describe(trust: &Trust, meeting: &Meeting) {
         circles.join(", ")
     ));
     say("Released, beside the subject identifier:");
-    let released = trust.released(meeting);
+    let released = trust.released(pair);
     if released.is_empty() {
         say("  nothing; see `release`. A service from a feed gets only what its metadata requests.");
     }

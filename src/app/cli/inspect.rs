@@ -6,7 +6,7 @@ use chrono::TimeDelta;
 use clap::Subcommand;
 use serde_json::json;
 
-use super::{Outcome, load_config, parse_time, say, say_json};
+use super::{AnyResult, load_config, parse_time, say, say_json};
 use crate::base::clock::{self, Time};
 use crate::base::error::Refusal;
 use crate::base::files;
@@ -40,7 +40,7 @@ pub fn run(
     Command::Inspect { file, cert, at, allow_sha1 }: Command,
     json: bool,
     now: Time,
-) -> Outcome {
+) -> AnyResult {
     let certificates = read_certificates(&cert)?;
     let text = files::read_text(&file, 4 * MAX_MESSAGE as u64)
         .map_err(|problem| format!("{}: {problem}", file.display()))?;
@@ -83,7 +83,7 @@ pub fn run(
     Ok(())
 }
 
-pub fn read_certificates(paths: &[PathBuf]) -> Outcome<Vec<Certificate>> {
+pub fn read_certificates(paths: &[PathBuf]) -> AnyResult<Vec<Certificate>> {
     Ok(paths.iter().map(|path| Certificate::read_all(path)).collect::<Result<Vec<_>, _>>()?.concat())
 }
 

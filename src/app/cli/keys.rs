@@ -4,7 +4,7 @@ use std::path::Path;
 
 use clap::Subcommand;
 
-use super::{Outcome, load_config, say};
+use super::{AnyResult, load_config, say};
 use crate::base::clock::{self, Time};
 use crate::config::{Config, Span};
 use crate::crypto::keys::{KeyRing, Rotation};
@@ -35,7 +35,7 @@ pub enum Command {
     },
 }
 
-pub fn run(config: &Path, command: Command, now: Time) -> Outcome {
+pub fn run(config: &Path, command: Command, now: Time) -> AnyResult {
     let config = load_config(config)?;
     let ring = |network| KeyRing::open(&config.keys_dir(), network, now);
     match command {
@@ -80,7 +80,7 @@ pub fn run(config: &Path, command: Command, now: Time) -> Outcome {
     Ok(())
 }
 
-fn chosen<'a>(config: &'a Config, name: Option<&str>) -> Outcome<Vec<&'a str>> {
+fn chosen<'a>(config: &'a Config, name: Option<&str>) -> AnyResult<Vec<&'a str>> {
     let networks: Vec<_> = config
         .networks
         .keys()

@@ -7,12 +7,12 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::inspect::read_certificates;
-use super::{Outcome, block_on, load_config, note, parse_time, say, say_json};
+use super::{AnyResult, block_on, load_config, note, parse_time, say, say_json};
 use crate::base::clock::{self, Time};
 use crate::base::files::{self, Readers};
 use crate::config::{Config, Findings, is_loopback, suggestion, web_address};
 use crate::crypto::xml::Verifier;
-use crate::platform::http_client::{Outbound, Reach};
+use crate::platform::http_client::{AddressPolicy, HttpClient};
 use crate::trust::{self, Catalogue, Endpoint, Listing, MAX_METADATA, Metadata, SamlRole};
 
 #[derive(Subcommand)]
@@ -61,7 +61,7 @@ pub struct Signature {
     allow_sha1: bool,
 }
 
-pub fn run(config: &Path, command: Command, json: bool, now: Time) -> Outcome {
+pub fn run(config: &Path, command: Command, json: bool, now: Time) -> AnyResult {
     match command {
         Command::Inspect { file, signature, at } => {
             let metadata = signature.load(&read_file(&file)?, at.unwrap_or(now))?;
@@ -80,14 +80,14 @@ pub fn run(config: &Path, command: Command, json: bool, now: Time) -> Outcome {
 }
 
 impl Signature {
-    fn load(&self, text: &str, now: Time) -> Outcome<Metadata> {
+    fn load(&self, text: &str, now: Time) -> AnyResult<Metadata> {
         if text.len() > SLOW {
             note(format_args!("Checking and indexing {} MB…", text.len() >> 20));
         }
         let certificates = read_certificates(&self.cert)?;
         let verifier = (!certificates.is_empty())
             .then_some(Verifier { certificates: &certificates, allow_sha1: self.allow_sha1 });
-        Ok(Metadata::load(text, verifier, Reach::Anywhere, now)?.require_current(now)?)
+        Ok(Metadata::load(text, verifier, AddressPolicy::Anywhere, now)?.require_current(now)?)
     }
 }
 
@@ -98,7 +98,7 @@ fn add(
     signature: &Signature,
     yes: bool,
     now: Time,
-) -> Outcome {
+) -> AnyResult {
     let mut findings = Findings::default();
     let catalogue = Catalogue::load(config, None, now, &mut findings);
     let circle_files = files::list(&config.home.join("circles"), "toml")?;
@@ -124,7 +124,7 @@ fn add(
     let target = config.home.join("metadata").join(trust::file_name_for(first));
     let is_update = target.exists();
     let earlier = if is_update {
-        Metadata::load(&read_file(&target)?, None, Reach::Anywhere, now).unwrap_or_default()
+        Metadata::load(&read_file(&target)?, None, AddressPolicy::Anywhere, now).unwrap_or_default()
     } else {
         Metadata::default()
     };
@@ -167,7 +167,7 @@ fn add(
     Ok(())
 }
 
-fn fetch(config: &Config, address: &str, signature: &Signature) -> Outcome<String> {
+fn fetch(config: &Config, address: &str, signature: &Signature) -> AnyResult<String> {
     let url = web_address(address).ok_or_else(|| format!("{address} is not an http or https address"))?;
     if url.scheme() == "http" && !is_loopback(&url) && signature.cert.is_empty() {
         return Err(
@@ -181,17 +181,17 @@ fn fetch(config: &Config, address: &str, signature: &Signature) -> Outcome<Strin
             note(format_args!("Downloaded {} MB…", bytes >> 20));
         }
     };
-    let fetched = block_on(trust::download(&Outbound::new(config), address, None, progress))?;
+    let fetched = block_on(trust::download(&HttpClient::new(config), address, None, progress))?;
     Ok(fetched.ok_or("the server sent nothing")?.into_text()?)
 }
 
-fn read_file(path: &Path) -> Outcome<String> {
+fn read_file(path: &Path) -> AnyResult<String> {
     Ok(files::read_text(path, MAX_METADATA as u64)
         .map_err(|problem| format!("{}: {problem}", path.display()))?)
 }
 
 /// The circle file with the entities added, its comments and layout kept.
-fn list_in_circle(circle: &str, metadata: &Metadata, side: Option<Side>) -> Outcome<String> {
+fn list_in_circle(circle: &str, metadata: &Metadata, side: Option<Side>) -> AnyResult<String> {
     let mut document: toml_edit::DocumentMut = circle.parse()?;
     for id in &metadata.entity_ids {
         let sides = [
@@ -215,7 +215,7 @@ fn list_in_circle(circle: &str, metadata: &Metadata, side: Option<Side>) -> Outc
     Ok(document.to_string())
 }
 
-fn confirmed(plan: &str) -> Outcome<bool> {
+fn confirmed(plan: &str) -> AnyResult<bool> {
     write!(std::io::stderr(), "{plan}? [y/N] ")?;
     let answer = std::io::stdin().lines().next().transpose()?.unwrap_or_default();
     Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))

@@ -20,7 +20,7 @@ use serde_json::{Value, json};
 
 use crate::app::backup;
 use crate::base::clock::{Clock, Time};
-use crate::base::error::Outcome;
+use crate::base::error::AnyResult;
 use crate::base::text::printable;
 use crate::config::{Config, Findings};
 use crate::storage::directory::List;
@@ -142,8 +142,8 @@ pub fn run() -> ExitCode {
 fn copied(
     config: &Path,
     output: Output,
-    copy: impl AsyncFnOnce(&Config) -> Outcome<backup::Copied>,
-) -> Outcome {
+    copy: impl AsyncFnOnce(&Config) -> AnyResult<backup::Copied>,
+) -> AnyResult {
     let backup::Copied { entries, warnings } = block_on(copy(&load_config(config)?))?;
     output.done(format_args!("copied {entries} entries"));
     warnings.iter().for_each(|text| note(format_args!("warning: {text}")));
@@ -179,7 +179,7 @@ impl Output {
         self,
         list: List<T>,
         line: impl Fn(&T) -> String,
-    ) -> Outcome {
+    ) -> AnyResult {
         let mut batches = list.batches().await?;
         let mut is_first = true;
         while let Some(batch) = batches.next().await? {
@@ -228,7 +228,7 @@ fn say_json(value: &serde_json::Value) {
     let _ = writeln!(std::io::stdout(), "{value:#}");
 }
 
-fn load_config(path: &Path) -> Outcome<Config> {
+fn load_config(path: &Path) -> AnyResult<Config> {
     let mut findings = Findings::default();
     let config = crate::app::diagnostics::load(path, &mut findings);
     Ok(findings.accept(config)?)

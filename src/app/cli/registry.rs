@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 
-use super::{Outcome, Output, block_on, load_config, parse_time, say, user};
+use super::{AnyResult, Output, block_on, load_config, parse_time, say, user};
 use crate::base::clock::{self, Clock, Time};
 use crate::base::files;
 use crate::broker::gateway::Gateway;
@@ -95,7 +95,7 @@ pub fn run(
     config: &Path,
     Command::Init { short_name, name, email, country }: Command,
     clock: Clock,
-) -> Outcome {
+) -> AnyResult {
     let (password, now) = (user::read_password()?, clock.now());
     crate::accounts::check_password(&password)?;
     let gateway = Gateway::open(config, clock)?;
@@ -144,7 +144,7 @@ pub fn run(
     Ok(())
 }
 
-pub fn run_pki(config: &Path, command: Pki, output: Output, now: Time) -> Outcome {
+pub fn run_pki(config: &Path, command: Pki, output: Output, now: Time) -> AnyResult {
     let read = |path: &Path| {
         files::read(path, files::SMALL).map_err(|problem| format!("{}: {problem}", path.display()))
     };
@@ -153,7 +153,7 @@ pub fn run_pki(config: &Path, command: Pki, output: Output, now: Time) -> Outcom
         let path = chain::build(&Certificate::read_all(file)?, &Certificate::read_all(chain)?, now)?;
         let [leaf, issuer, ..] = path.as_slice() else { return Err("the certificate has no issuer".into()) };
         crl.as_ref()
-            .map(|crl| -> Outcome { Ok(Crl::read(&read(crl)?, issuer)?.require_unlisted(leaf, now)?) })
+            .map(|crl| -> AnyResult { Ok(Crl::read(&read(crl)?, issuer)?.require_unlisted(leaf, now)?) })
             .transpose()?;
         let mut holder = Holder::read(&pki::parse(leaf)?);
         if matches!(output, Output::Text) {

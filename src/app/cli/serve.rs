@@ -6,13 +6,13 @@ use std::path::Path;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
-use super::{Outcome, block_on, processor, say};
+use super::{AnyResult, block_on, processor, say};
 use crate::app::demo::{Demo, PASSWORD};
 use crate::app::server::Server;
 use crate::base::clock::Clock;
 use crate::base::files::{self, Readers};
 
-pub fn serve(config: &Path, json: bool, clock: Clock) -> Outcome {
+pub fn serve(config: &Path, json: bool, clock: Clock) -> AnyResult {
     start_logging("warn,fedgate=info", json);
     let restart = processor::restart_if_quicker(config, clock.now());
     block_on(async {
@@ -26,7 +26,7 @@ pub fn serve(config: &Path, json: bool, clock: Clock) -> Outcome {
     })
 }
 
-pub fn demo(port: Option<u16>, clock: Clock) -> Outcome {
+pub fn demo(port: Option<u16>, clock: Clock) -> AnyResult {
     start_logging("warn", false);
     block_on(async {
         let stopped = until_stopped()?;
@@ -42,7 +42,7 @@ pub fn demo(port: Option<u16>, clock: Clock) -> Outcome {
     })
 }
 
-pub fn init(folder: &Path) -> Outcome {
+pub fn init(folder: &Path) -> AnyResult {
     let files = [
         ("fedgate.toml", include_str!("../../../deploy/init/fedgate.toml")),
         ("circles/local.toml", include_str!("../../../deploy/init/circles/local.toml")),
@@ -64,7 +64,7 @@ pub fn init(folder: &Path) -> Outcome {
 }
 
 /// Takes over the signals at once. The result waits for SIGTERM or SIGINT, passing each SIGHUP on.
-fn until_stopped() -> Outcome<impl AsyncFnOnce(&dyn Fn())> {
+fn until_stopped() -> AnyResult<impl AsyncFnOnce(&dyn Fn())> {
     let (mut terminate, mut interrupt, mut hangup) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
     // Ignored from the start, but an `exec` that fails leaves it fatal. The handler outlives this value.

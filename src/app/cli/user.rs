@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
-use super::{Outcome, Output, say};
+use super::{AnyResult, Output, say};
 use crate::accounts::management::{Admin, Search};
 use crate::accounts::{Address, User, UserFields};
 use crate::base::files;
@@ -93,8 +93,8 @@ pub struct Fields {
     groups: Option<Vec<String>>,
 }
 
-pub async fn run(admin: &Admin<'_>, command: Command, output: Output) -> Outcome {
-    let update = async |username: &str, fields, done: &str| -> Outcome {
+pub async fn run(admin: &Admin<'_>, command: Command, output: Output) -> AnyResult {
+    let update = async |username: &str, fields, done: &str| -> AnyResult {
         output.show(&admin.update_user(username, fields).await?, |user| {
             say(format_args!("{done} {}", user.username))
         });
@@ -144,7 +144,7 @@ pub async fn run(admin: &Admin<'_>, command: Command, output: Output) -> Outcome
     Ok(())
 }
 
-pub async fn list(users: List<User>, output: Output) -> Outcome {
+pub async fn list(users: List<User>, output: Output) -> AnyResult {
     if let Output::Text = output {
         say(format_args!("{:<37} {:<24} {:<30} PROVIDER", "USERNAME", "NAME", "E-MAIL"));
     }
@@ -192,7 +192,7 @@ impl From<Fields> for UserFields {
 }
 
 /// Never an argument, which other users of the machine could see.
-pub fn read_password() -> Outcome<String> {
+pub fn read_password() -> AnyResult<String> {
     if std::io::stdin().is_terminal() {
         let password = rpassword::prompt_password("Password: ")?;
         return if password == rpassword::prompt_password("Again: ")? {

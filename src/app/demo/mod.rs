@@ -13,7 +13,7 @@ use crate::accounts::management::Admin;
 use crate::accounts::{Accounts, UserFields};
 use crate::app::server::Server;
 use crate::base::clock::Clock;
-use crate::base::error::Outcome;
+use crate::base::error::AnyResult;
 use crate::base::files::{self, Readers};
 use crate::base::secret::random_id;
 use crate::broker::gateway::Network;
@@ -44,7 +44,7 @@ struct Domain {
 struct Ports(u16);
 
 impl Demo {
-    pub async fn start(first_port: Option<u16>, clock: Clock) -> Outcome<Self> {
+    pub async fn start(first_port: Option<u16>, clock: Clock) -> AnyResult<Self> {
         let (ports, secret) = (Ports::find(first_port)?, random_id());
         let folder = std::env::temp_dir().join(format!("fedgate-demo-{}", random_id()));
         let mut demo = Self {
@@ -91,7 +91,7 @@ impl Domain {
         ports: Ports,
         secret: &str,
         clock: &Clock,
-    ) -> Outcome<Certificate> {
+    ) -> AnyResult<Certificate> {
         let write = |domain: &Self, name: &str, content: &str| {
             files::replace(&root.join(domain.folder).join(name), content.as_bytes(), Readers::Owner)
         };
@@ -157,7 +157,7 @@ impl Domain {
 }
 
 impl Ports {
-    fn find(wanted: Option<u16>) -> Outcome<Self> {
+    fn find(wanted: Option<u16>) -> AnyResult<Self> {
         let is_free = |&first: &u16| {
             (0..PORTS).all(|n| {
                 first.checked_add(n).is_some_and(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::{PASSWORD, Ports};
 use crate::base::clock::Clock;
-use crate::base::error::{Outcome, require_equal};
+use crate::base::error::{AnyResult, require_equal};
 use crate::base::secret::random_id;
 use crate::crypto::keys::Certificate;
 use crate::crypto::xml::Verifier;
@@ -59,12 +59,12 @@ impl Portal {
         Self { name, ports, port, url: ports.url(port), gateway: ports.url(gateway), protocol, clock }
     }
 
-    pub fn serve(self) -> Outcome {
+    pub fn serve(self) -> AnyResult {
         let (port, portal) = (self.ports.0 + self.port, Arc::new(self));
         listen(port, move |request, body| Arc::clone(&portal).handle(request, body))
     }
 
-    async fn handle(self: Arc<Self>, request: HttpRequest, body: Bytes) -> Outcome<HttpResponse> {
+    async fn handle(self: Arc<Self>, request: HttpRequest, body: Bytes) -> AnyResult<HttpResponse> {
         let cookie = format!("demo_{}=", self.port);
         let cookies =
             request.headers().get("cookie").and_then(|header| header.to_str().ok()).unwrap_or_default();
@@ -95,7 +95,7 @@ impl Portal {
         Ok(web::render(StatusCode::OK, &page)?)
     }
 
-    fn login_address(&self, nonce: &str) -> Outcome<String> {
+    fn login_address(&self, nonce: &str) -> AnyResult<String> {
         let Protocol::Oidc { id, .. } = self.protocol else {
             let request = saml::header(
                 "samlp:AuthnRequest",
@@ -126,7 +126,12 @@ impl Portal {
         ))
     }
 
-    fn read_response(&self, form: &[u8], certificate: &Certificate, request_id: &str) -> Outcome<Attributes> {
+    fn read_response(
+        &self,
+        form: &[u8],
+        certificate: &Certificate,
+        request_id: &str,
+    ) -> AnyResult<Attributes> {
         let (issuer, audience, acs_url) = (
             format!("{}/saml/idp/metadata", self.gateway),
             format!("{}/sp", self.url),
@@ -160,7 +165,7 @@ impl Portal {
         }
     }
 
-    async fn redeem(&self, query: &str, id: &str, secret: &str, nonce: &str) -> Outcome<Attributes> {
+    async fn redeem(&self, query: &str, id: &str, secret: &str, nonce: &str) -> AnyResult<Attributes> {
         let params = Params::parse(query.as_bytes())?;
         let code = params.get("code").ok_or_else(|| params.owned("error").unwrap_or_default())?;
         let client = reqwest::Client::builder()
@@ -205,7 +210,7 @@ fn shown(sent: &Attributes, subject: Option<String>) -> Attributes {
     attributes
 }
 
-pub(super) fn serve_start_page(ports: Ports, vessel: super::Vessel) -> Outcome {
+pub(super) fn serve_start_page(ports: Ports, vessel: super::Vessel) -> AnyResult {
     #[derive(Template)]
     #[template(path = "demo/start.html")]
     struct StartPage {
@@ -231,9 +236,9 @@ fn frame(site: &str) -> Frame {
 fn listen<Answer>(
     port: u16,
     handler: impl Fn(HttpRequest, Bytes) -> Answer + Clone + Send + 'static,
-) -> Outcome
+) -> AnyResult
 where
-    Answer: Future<Output = Outcome<HttpResponse>> + 'static,
+    Answer: Future<Output = AnyResult<HttpResponse>> + 'static,
 {
     let with_assets = move |request: HttpRequest, body: Bytes| {
         let (asset, answer) = (

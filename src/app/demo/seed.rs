@@ -6,7 +6,7 @@ use crate::accounts::UserFields;
 use crate::accounts::management::{Admin, Report};
 use crate::base::clock::Time;
 use crate::base::error::Result;
-use crate::platform::login_history::{HOURS, Journal};
+use crate::platform::login_history::{HOURS, LoginHistory};
 use crate::storage::state::Store;
 
 pub async fn fill(admin: &Admin<'_>, administrator: &str) -> Result<()> {
@@ -38,11 +38,11 @@ pub async fn fill(admin: &Admin<'_>, administrator: &str) -> Result<()> {
 
 /// Two days of logins that follow the working hours.
 pub async fn fill_journal(store: &Store, now: Time) -> Result<()> {
-    let journal = Journal::default();
+    let login_history = LoginHistory::default();
     for hour in (1..HOURS).map(|back| now - TimeDelta::hours(back.into())) {
         let logins = 44 - 3 * hour.hour().abs_diff(12) + hour.hour() * 7 % 5;
         (0..logins).for_each(|login| {
-            journal.count(
+            login_history.count(
                 if login % 14 == 13 {
                     "refused"
                 } else if login == 20 {
@@ -54,7 +54,7 @@ pub async fn fill_journal(store: &Store, now: Time) -> Result<()> {
             )
         });
     }
-    journal.flush(store, now).await
+    login_history.flush(store, now).await
 }
 
 /// Each with the files delivered today.

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::Ports;
 use crate::base::clock::Clock;
-use crate::base::error::Outcome;
+use crate::base::error::AnyResult;
 use crate::base::files::{self, Readers};
 use crate::broker::gateway::Gateway;
 use crate::crypto::tls;
@@ -38,7 +38,7 @@ struct VesselPage {
 
 impl Vessel {
     /// Writes a registry's files into `folder`, registers the vessel, and leaves its certificate there.
-    pub(super) async fn register(folder: &Path, ports: Ports, clock: &Clock) -> Outcome<Self> {
+    pub(super) async fn register(folder: &Path, ports: Ports, clock: &Clock) -> AnyResult<Self> {
         let write =
             |name, content: &str| files::replace(&folder.join(name), content.as_bytes(), Readers::Owner);
         let (server, address) = (
@@ -92,9 +92,9 @@ impl Vessel {
     }
 
     /// Does what the vessel's own software would, and shows the token's claims.
-    pub(super) async fn show_token(self, frame: Frame) -> Outcome<HttpResponse> {
+    pub(super) async fn show_token(self, frame: Frame) -> AnyResult<HttpResponse> {
         let mut config = tls::client(Some(&self.folder.join("server.pem")))?;
-        let identity = tls::identity(&self.folder.join("vessel.pem"), &self.folder.join("vessel.key"))?;
+        let identity = tls::certified_key(&self.folder.join("vessel.pem"), &self.folder.join("vessel.key"))?;
         config.client_auth_cert_resolver = std::sync::Arc::new(SingleCertAndKey::from(identity));
         let client = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
         let client = client.tls_backend_preconfigured(config).build()?;

@@ -11,25 +11,26 @@ use super::request::Rejection;
 use super::stream::Reading;
 use crate::base::error::{Kind, Refusal};
 use crate::platform::rate_limit::Permit;
-use crate::web::Visit;
+use crate::web::Request;
 
 /// A large body comes with a permit, to be held for as long as it is worked on.
 pub async fn read(
-    visit: &Visit,
+    request: &Request,
     mut payload: Payload,
     reading: &Reading,
 ) -> Result<(Bytes, Option<Permit>), Rejection> {
     let cut_off =
         || Rejection::Refused(Refusal::invalid("encoding", "the body was cut off or came too slowly"));
     let mut permit = None;
-    let announced: usize = visit.header("content-length").and_then(|length| length.parse().ok()).unwrap_or(0);
-    reserve(visit, announced, &mut permit)?;
+    let announced: usize =
+        request.header("content-length").and_then(|length| length.parse().ok()).unwrap_or(0);
+    reserve(request, announced, &mut permit)?;
     let gather = async {
         let mut body = BytesMut::new();
         while let Some(chunk) = next_chunk(&mut payload, reading, announced.saturating_sub(body.len())).await
         {
             let chunk = chunk.map_err(|_| cut_off())?;
-            reserve(visit, body.len() + chunk.len(), &mut permit)?;
+            reserve(request, body.len() + chunk.len(), &mut permit)?;
             body.extend_from_slice(&chunk);
         }
         Ok((body.freeze(), permit))
@@ -37,13 +38,13 @@ pub async fn read(
     tokio::time::timeout(TIME, gather).await.map_err(|_| cut_off())?
 }
 
-fn reserve(visit: &Visit, length: usize, permit: &mut Option<Permit>) -> Result<(), Rejection> {
+fn reserve(request: &Request, length: usize, permit: &mut Option<Permit>) -> Result<(), Rejection> {
     if length > MAX {
         let detail = format!("expected a body of at most {MAX} bytes, got more");
         return Err(Rejection::Refused(Refusal::new(Kind::TooLarge, "size", detail)));
     }
     if length > SMALL && permit.is_none() {
-        *permit = Some(visit.gateway.limits.large_body(visit.address_block()).map_err(Rejection::Limit)?);
+        *permit = Some(request.gateway.limits.large_body(request.address_block()).map_err(Rejection::Limit)?);
     }
     Ok(())
 }

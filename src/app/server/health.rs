@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 
 use crate::base::error::{Refusal, Result};
 use crate::platform::rate_limit::window;
-use crate::web::{self, Visit};
+use crate::web::{self, Request};
 
 /// The latest probe of the back ends.
 #[derive(Default)]
@@ -25,9 +25,9 @@ struct Failure {
     window: i64,
 }
 
-pub fn is_check(visit: &Visit) -> bool {
-    matches!(*visit.request.method(), Method::GET | Method::HEAD)
-        && matches!(visit.own_path(), "/health/live" | "/health/ready")
+pub fn is_check(request: &Request) -> bool {
+    matches!(*request.http.method(), Method::GET | Method::HEAD)
+        && matches!(request.own_path(), "/health/live" | "/health/ready")
 }
 
 pub fn live() -> HttpResponse {
@@ -35,17 +35,17 @@ pub fn live() -> HttpResponse {
 }
 
 /// All who ask share the next probe, so no answer is older than its question.
-pub async fn ready(visit: &Visit) -> HttpResponse {
+pub async fn ready(request: &Request) -> HttpResponse {
     let asked_at = Instant::now();
-    let readiness = visit.network.cache::<Mutex<Readiness>>("readiness");
+    let readiness = request.network.cache::<Mutex<Readiness>>("readiness");
     let mut readiness = readiness.lock().await;
     if readiness.probed_at.is_none_or(|at| at < asked_at) {
         if let Some(at) = readiness.probed_at {
             tokio::time::sleep_until((at + PROBE_INTERVAL).into()).await;
         }
-        match probe(visit).await {
+        match probe(request).await {
             Ok(()) => readiness.failure = None,
-            Err(cause) => readiness.note_failure(visit, &cause),
+            Err(cause) => readiness.note_failure(request, &cause),
         }
         readiness.probed_at = Some(Instant::now());
     }
@@ -60,20 +60,20 @@ pub async fn ready(visit: &Visit) -> HttpResponse {
 
 impl Readiness {
     /// A lasting cause is logged once in a window.
-    fn note_failure(&mut self, visit: &Visit, cause: &Refusal) {
-        let window = window(visit.now);
+    fn note_failure(&mut self, request: &Request, cause: &Refusal) {
+        let window = window(request.now);
         if self.failure.as_ref().is_none_or(|known| known.check != cause.check || known.window != window) {
-            let reference = cause.log(&visit.network.name);
+            let reference = cause.log(&request.network.name);
             self.failure = Some(Failure { check: cause.check, reference, window });
         }
     }
 }
 
-async fn probe(visit: &Visit) -> Result<()> {
+async fn probe(request: &Request) -> Result<()> {
     // A write, since a store that is full or has lost its replicas still reads.
-    visit.gateway.store.probe(visit.now).await?;
-    visit.gateway.accounts.directory().check_reachable().await?;
-    match visit.gateway.federation.feeds().iter().find(|feed| feed.is_loading()) {
+    request.gateway.store.probe(request.now).await?;
+    request.gateway.accounts.directory().check_reachable().await?;
+    match request.gateway.federation.feeds().iter().find(|feed| feed.is_loading()) {
         Some(feed) => {
             Err(Refusal::unavailable("feed", format_args!("{} is loading for the first time", feed.name())))
         }

@@ -86,9 +86,9 @@ fn listen(gateway: &Arc<Gateway>, network: &Arc<Network>) -> Result<ServerHandle
     let tls = match &settings.tls {
         Some(files) => {
             let paths = [&files.cert, &files.key].map(|path| gateway.config.home.join(path));
-            let identity = Arc::new(tls::Identity(arc_swap::ArcSwap::from_pointee(tls::identity(
-                &paths[0], &paths[1],
-            )?)));
+            let identity = Arc::new(tls::ServerCertificate(arc_swap::ArcSwap::from_pointee(
+                tls::certified_key(&paths[0], &paths[1])?,
+            )));
             actix_web::rt::spawn(upkeep::watch_certificate(Arc::clone(&identity), paths));
             Some(TlsAcceptor::from(Arc::new(tls::server(identity, &client_issuers(gateway, network))?)))
         }

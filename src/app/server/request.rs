@@ -16,7 +16,7 @@ use super::stream::Reading;
 use super::{body, health, routes};
 use crate::base::error::Refusal;
 use crate::platform::rate_limit::{Limit, Permit, Share, WINDOW_SECONDS};
-use crate::web::{self, Visit};
+use crate::web::{self, Request};
 
 pub enum Rejection {
     Limit(Limit),
@@ -44,49 +44,49 @@ pub async fn handle(worker: Rc<Worker>, request: HttpRequest, payload: Payload) 
 
 async fn respond(
     worker: Rc<Worker>,
-    request: HttpRequest,
+    http: HttpRequest,
     payload: Payload,
     reading: Reading,
 ) -> (HttpResponse, Option<Permit>) {
     let started = Instant::now();
     let gateway = &worker.gateway;
-    let mut visit = Visit::new(Arc::clone(gateway), Arc::clone(&worker.network), request);
-    let permit = gateway.limits.request(visit.address_block());
-    let share = worker.pacer.share(visit.address_block(), started);
+    let mut request = Request::new(Arc::clone(gateway), Arc::clone(&worker.network), http);
+    let permit = gateway.limits.request(request.address_block());
+    let share = worker.pacer.share(request.address_block(), started);
     let work = async {
         let outcome = match &permit {
-            Ok(_) => answer(&mut visit, payload, &reading, &share).await,
+            Ok(_) => answer(&mut request, payload, &reading, &share).await,
             // Nothing but this limit bounds the streams that an HTTP/2 client opens and resets.
-            Err(limit) if visit.request.version() == Version::HTTP_2 => Err(Rejection::Limit(*limit)),
+            Err(limit) if request.http.version() == Version::HTTP_2 => Err(Rejection::Limit(*limit)),
             Err(limit) => Err(slowly(*limit, payload).await),
         };
-        let response = outcome.unwrap_or_else(|rejection| reject(&visit, rejection));
+        let response = outcome.unwrap_or_else(|rejection| reject(&request, rejection));
         if gateway.config.metrics.is_some() {
-            gateway.metrics.request(&visit.network.name, response.status().as_u16(), started.elapsed());
+            gateway.metrics.request(&request.network.name, response.status().as_u16(), started.elapsed());
         }
-        visit.complete(response)
+        request.complete(response)
     };
     let response = share.metered(work).await;
     (response, permit.ok())
 }
 
 async fn answer(
-    visit: &mut Visit,
+    request: &mut Request,
     payload: Payload,
     reading: &Reading,
     share: &Share,
 ) -> Result<HttpResponse, Rejection> {
-    if !health::is_check(visit)
-        && let Err(limit) = visit.gateway.limits.count_request(visit.address_block(), visit.now)
+    if !health::is_check(request)
+        && let Err(limit) = request.gateway.limits.count_request(request.address_block(), request.now)
     {
         return Err(slowly(limit, payload).await);
     }
-    let received = body::read(visit, payload, reading).await;
+    let received = body::read(request, payload, reading).await;
     share.turn().await;
     let (body, _large_body) = received?;
-    visit.receive(body);
-    let answer = Box::pin(routes::answer(visit)).await;
-    visit.store_now().await.and(answer).map_err(Rejection::Refused)
+    request.receive(body);
+    let answer = Box::pin(routes::answer(request)).await;
+    request.store_now().await.and(answer).map_err(Rejection::Refused)
 }
 
 /// A quick refusal would only bring the next request sooner.
@@ -96,21 +96,21 @@ async fn slowly(limit: Limit, payload: Payload) -> Rejection {
     Rejection::Limit(limit)
 }
 
-fn reject(visit: &Visit, rejection: Rejection) -> HttpResponse {
+fn reject(request: &Request, rejection: Rejection) -> HttpResponse {
     let refusal = match rejection {
         Rejection::Refused(refusal) => refusal,
-        Rejection::Limit(limit) => match visit.gateway.limits.refusal_to_log(limit, visit.now) {
+        Rejection::Limit(limit) => match request.gateway.limits.refusal_to_log(limit, request.now) {
             Some(refusal) => refusal,
             None => {
-                visit.gateway.metrics.refusal(&visit.network.name, limit.check());
+                request.gateway.metrics.refusal(&request.network.name, limit.check());
                 return HttpResponse::TooManyRequests()
                     .insert_header(("retry-after", WINDOW_SECONDS))
                     .body("Too many requests. Try again in ten seconds.");
             }
         },
     };
-    let page = web::error_page(visit, &refusal);
-    visit.count_refusal(&refusal);
+    let page = web::error_page(request, &refusal);
+    request.count_refusal(&refusal);
     page
 }
 

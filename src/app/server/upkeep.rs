@@ -25,7 +25,7 @@ pub async fn run(gateway: Arc<Gateway>, reload: Arc<Notify>) {
         sweep(&gateway),
         return_memory(),
         prefer_first_directory(&gateway),
-        keep_journal(&gateway),
+        keep_login_history(&gateway),
         expire_audit(&gateway),
         send_mail(&gateway),
         sync_sources(&gateway),
@@ -110,9 +110,9 @@ async fn refresh_feeds(gateway: &Arc<Gateway>) {
         let now = gateway.clock.now();
         for feed in gateway.federation.feeds().into_iter().filter(|feed| feed.claim_refresh(now)) {
             let gateway = Arc::clone(gateway);
-            actix_web::rt::spawn(
-                async move { gateway.federation.refresh(&feed, &gateway.outbound, now).await },
-            );
+            actix_web::rt::spawn(async move {
+                gateway.federation.refresh(&feed, &gateway.http_client, now).await
+            });
         }
         tokio::time::sleep(TICK / 2).await;
     }
@@ -161,10 +161,10 @@ async fn return_memory() {
     }
 }
 
-async fn keep_journal(gateway: &Gateway) {
+async fn keep_login_history(gateway: &Gateway) {
     loop {
         tokio::time::sleep(TICK * 2).await;
-        if let Err(refusal) = gateway.journal.flush(&gateway.store, gateway.clock.now()).await {
+        if let Err(refusal) = gateway.login_history.flush(&gateway.store, gateway.clock.now()).await {
             tracing::debug!("recent logins were not noted: {refusal}");
         }
     }
@@ -243,14 +243,17 @@ async fn follow_registry(gateway: &Gateway) {
 }
 
 /// `paths` are the certificate and its key. While only one of the two is new, the old pair stays.
-pub async fn watch_certificate(identity: Arc<tls::Identity>, [certificate, key]: [std::path::PathBuf; 2]) {
+pub async fn watch_certificate(
+    identity: Arc<tls::ServerCertificate>,
+    [certificate, key]: [std::path::PathBuf; 2],
+) {
     let stamps = || [files::stamp(&certificate), files::stamp(&key)];
     let mut known = stamps();
     loop {
         tokio::time::sleep(TICK * 2).await;
         let current = stamps();
         if std::mem::replace(&mut known, current) != current {
-            match tls::identity(&certificate, &key) {
+            match tls::certified_key(&certificate, &key) {
                 Ok(renewed) => {
                     identity.0.store(Arc::new(renewed));
                     tracing::info!("TLS certificate reloaded");

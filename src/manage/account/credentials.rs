@@ -3,63 +3,64 @@
 use crate::accounts::{Factor, is_own};
 use crate::base::error::{Refusal, Result};
 use crate::protocols::password::{self, factor};
-use crate::web::forms::{Desk, Next, unknown_action};
-use crate::web::{Block, Form, Params, Sheet};
+use crate::web::forms::{Next, PageContext, unknown_action};
+use crate::web::{Block, Form, Page, Params};
 
-pub async fn show(desk: &Desk<'_>) -> Result<Sheet> {
-    let (mut sheet, account) = (desk.sheet("security"), &desk.visitor.account);
-    if let Some(offered) = offered(desk) {
-        return enrolment(desk, &offered);
+pub async fn show(context: &PageContext<'_>) -> Result<Page> {
+    let (mut page, account) = (context.page("security"), &context.visitor.account);
+    if let Some(offered) = offered(context) {
+        return enrolment(context, &offered);
     }
     let with_password = |action| Form::post(action).password("current_password").required();
     match is_own(&account.entry) {
-        true => sheet
+        true => page
             .heading("password")
             .text("password_note")
             .form(with_new_password(with_password("change_password"))),
-        false => sheet.heading("password").text("password_elsewhere"),
+        false => page.heading("password").text("password_elsewhere"),
     };
-    sheet.heading("second_factor");
-    match desk.visit.gateway.accounts.factor(&account.entry)? {
-        None => sheet.text("factor_off").form(with_password("set_up_factor")),
-        Some(present) => sheet
-            .add(Block::Text(desk.words.with("factor_on", present.recovery_codes_left())))
+    page.heading("second_factor");
+    match context.request.gateway.accounts.factor(&account.entry)? {
+        None => page.text("factor_off").form(with_password("set_up_factor")),
+        Some(present) => page
+            .add(Block::Text(context.words.with("factor_on", present.recovery_codes_left())))
             .form(factor::with_code_field(with_password("remove_factor").grave())),
     };
-    Ok(sheet)
+    Ok(page)
 }
 
-pub async fn act(desk: &Desk<'_>, action: &str) -> Result<Next> {
-    let (visit, account) = (desk.visit, &desk.visitor.account);
+pub async fn act(context: &PageContext<'_>, action: &str) -> Result<Next> {
+    let (request, account) = (context.request, &context.visitor.account);
     // A session that was left open must not be enough to take the account over.
-    let confirm =
-        async || password::authenticate(visit, &account.person.login, &desk.typed("current_password")).await;
-    let mut farewell = desk.sheet("security");
+    let confirm = async || {
+        password::authenticate(request, &account.person.login, &context.typed("current_password")).await
+    };
+    let mut farewell = context.page("security");
     match action {
         "change_password" => {
-            let password = new_password(&desk.form)?;
-            desk.admin().change_own_password(&confirm().await?, password).await?;
+            let password = new_password(&context.form)?;
+            context.admin().change_own_password(&confirm().await?, password).await?;
             farewell.text("password_changed");
         }
         "set_up_factor" => {
-            return confirm().await.and_then(|_| enrolment(desk, &Factor::random())).map(Next::Sheet);
+            return confirm().await.and_then(|_| enrolment(context, &Factor::random())).map(Next::Page);
         }
         "turn_on" => {
-            let offered = offered(desk).ok_or_else(|| {
+            let offered = offered(context).ok_or_else(|| {
                 Refusal::invalid("second-factor", "this key was not offered to this session")
             })?;
-            let (_, codes) = factor::enrol(visit, account, offered, &desk.typed("code")).await?;
+            let (_, codes) = factor::enrol(request, account, offered, &context.typed("code")).await?;
             farewell.text("factor_recovery").add(Block::Code(codes.join("\n")));
         }
         "remove_factor" => {
             confirm().await?;
-            factor::require_code(visit, account, &desk.typed("code")).await?;
-            desk.admin().remove_own_factor(account).await?;
+            factor::require_code(request, account, &context.typed("code")).await?;
+            context.admin().remove_own_factor(account).await?;
             farewell.text("factor_removed");
         }
         _ => return Err(unknown_action()),
     }
-    farewell.link("sign_in", desk.at("/account", &[]));
+    farewell.link("sign_in", context.at("/account", &[]));
     Ok(Next::Farewell(farewell))
 }
 
@@ -77,18 +78,17 @@ pub fn new_password(form: &Params) -> Result<&str> {
     }
 }
 
-fn enrolment(desk: &Desk<'_>, offered: &Factor) -> Result<Sheet> {
-    let mut sheet = desk.sheet("second_factor");
-    factor::show_key(desk.visit, &mut sheet, offered, &desk.visitor.account.person)?;
-    let sealed = desk.visit.seal(&[OFFER, &desk.visitor.session.form_token()], offered)?;
-    sheet
-        .form(factor::with_code_field(Form::post("turn_on").hidden("offered", sealed)))
-        .link("cancel", desk.here(&[]));
-    Ok(sheet)
+fn enrolment(context: &PageContext<'_>, offered: &Factor) -> Result<Page> {
+    let mut page = context.page("second_factor");
+    factor::show_key(context.request, &mut page, offered, &context.visitor.account.person)?;
+    let sealed = context.request.seal(&[OFFER, &context.visitor.session.form_token()], offered)?;
+    page.form(factor::with_code_field(Form::post("turn_on").hidden("offered", sealed)))
+        .link("cancel", context.here(&[]));
+    Ok(page)
 }
 
-fn offered(desk: &Desk<'_>) -> Option<Factor> {
-    desk.visit.unseal(&[OFFER, &desk.visitor.session.form_token()], desk.form.get("offered")?)
+fn offered(context: &PageContext<'_>) -> Option<Factor> {
+    context.request.unseal(&[OFFER, &context.visitor.session.form_token()], context.form.get("offered")?)
 }
 
 const OFFER: &str = "factor-offer";

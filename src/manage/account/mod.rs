@@ -8,46 +8,52 @@ use crate::accounts::{User, is_brokered};
 use crate::base::error::{Refusal, Result};
 use crate::broker::{Initiator, Logout, Session, Step};
 use crate::trust::{OWN_PAGES, ProviderRole, ServiceRole};
-use crate::web::forms::{Desk, Next, unknown_action};
-use crate::web::{ACTIONS, Block, Cell, Form, Sheet, Visit};
+use crate::web::forms::{Next, PageContext, unknown_action};
+use crate::web::{ACTIONS, Block, Cell, Form, Page, Request};
 
-pub async fn route(visit: &Visit, page: &str) -> Result<Step> {
-    let Some(mut desk) = Desk::open(visit).await? else { return Desk::sign_in(visit).await };
-    let is_local = !is_brokered(&desk.visitor.account.entry);
+pub async fn route(request: &Request, page: &str) -> Result<Step> {
+    let Some(mut context) = PageContext::open(request).await? else {
+        return PageContext::sign_in(request).await;
+    };
+    let is_local = !is_brokered(&context.visitor.account.entry);
     let parts = [
         Some(("account", "/account", page.is_empty())),
         Some(("favourites", "/account/favourites", ["favourites", "email", "ftp"].contains(&page))),
         is_local.then_some(("security", "/account/security", page == "security")),
-        (desk.rights.is_administrator() && visit.network.settings.console)
+        (context.rights.is_administrator() && request.network.settings.console)
             .then_some(("console", "/console", false)),
     ];
-    desk.menu = parts.into_iter().flatten().collect();
-    let desk = &desk;
+    context.menu = parts.into_iter().flatten().collect();
+    let context = &context;
     match page {
         "" => {
-            desk.serve(async || overview(desk).await, async |action| end_sessions(desk, action).await).await
+            context
+                .serve(async || overview(context).await, async |action| end_sessions(context, action).await)
+                .await
         }
         "favourites" | "email" | "ftp" => {
-            desk.serve(
-                async || favourites::show(desk, page).await,
-                async |action| favourites::act(desk, page, action).await,
-            )
-            .await
+            context
+                .serve(
+                    async || favourites::show(context, page).await,
+                    async |action| favourites::act(context, page, action).await,
+                )
+                .await
         }
         "security" if is_local => {
-            desk.serve(
-                async || credentials::show(desk).await,
-                async |action| credentials::act(desk, action).await,
-            )
-            .await
+            context
+                .serve(
+                    async || credentials::show(context).await,
+                    async |action| credentials::act(context, action).await,
+                )
+                .await
         }
         _ => Err(Refusal::not_found("such page")),
     }
 }
 
-async fn overview(desk: &Desk<'_>) -> Result<Sheet> {
-    let (account, trust, words) = (&desk.visitor.account, desk.visit.trust(), desk.words);
-    let mut sheet = desk.sheet("account");
+async fn overview(context: &PageContext<'_>) -> Result<Page> {
+    let (account, trust, words) = (&context.visitor.account, context.request.trust(), context.words);
+    let mut page = context.page("account");
     let is_ours = |name: &str| !name.starts_with(crate::identity::MCP_PREFIX);
     let mut held: Vec<_> = account.attributes.iter().filter(|(_, values)| !values.is_empty()).collect();
     held.sort_by_key(|(name, _)| {
@@ -55,9 +61,9 @@ async fn overview(desk: &Desk<'_>) -> Result<Sheet> {
     });
     let held = held.into_iter().map(|(name, values)| (words.attribute(name), Cell::list(values)));
     let home = User::of(&account.entry).centre.map(|centre| (words.get("centre").into(), centre.into()));
-    sheet.heading("held").add(Block::Facts(held.chain(home).collect()));
+    page.heading("held").add(Block::Facts(held.chain(home).collect()));
 
-    let sessions = Session::of_person(desk.visit, &account.person).await?;
+    let sessions = Session::of_person(context.request, &account.person).await?;
     let participants = sessions
         .iter()
         .flat_map(|session| &session.participants)
@@ -73,8 +79,8 @@ async fn overview(desk: &Desk<'_>) -> Result<Sheet> {
     let service_name = |id: &str| {
         trust.find::<ServiceRole>(id).map_or(id, |service| service.name(words.language)).to_owned()
     };
-    sheet.heading("told").text("told_note");
-    sheet.table(
+    page.heading("told").text("told_note");
+    page.table(
         "told",
         ["service", "released"],
         told.into_iter().map(|(id, names)| [service_name(id).into(), Cell::list(names)]),
@@ -85,47 +91,47 @@ async fn overview(desk: &Desk<'_>) -> Result<Sheet> {
         let provider = trust
             .find::<ProviderRole>(provider)
             .map_or(provider.as_str(), |provider| provider.name(words.language));
-        let end = match session.id == desk.visitor.session.id {
-            true => Cell::link(words.get("end_this_session"), desk.at("/logout", &[])),
+        let end = match session.id == context.visitor.session.id {
+            true => Cell::link(words.get("end_this_session"), context.at("/logout", &[])),
             false => Cell::button("end_session", session.handle()),
         };
         [session.sign_in.accepted.into(), session.last_used().into(), provider.into(), end]
     };
-    sheet.heading("sessions").table(
+    page.heading("sessions").table(
         "sessions",
         ["signed_in", "last_used", "provider", ACTIONS],
         sessions.iter().rev().map(row),
     );
-    sheet.form(Form::post("end_all_sessions").grave());
-    Ok(sheet)
+    page.form(Form::post("end_all_sessions").grave());
+    Ok(page)
 }
 
-async fn end_sessions(desk: &Desk<'_>, action: &str) -> Result<Next> {
-    let (visit, account) = (desk.visit, &desk.visitor.account);
-    let sessions = Session::of_person(visit, &account.person).await?;
+async fn end_sessions(context: &PageContext<'_>, action: &str) -> Result<Next> {
+    let (request, account) = (context.request, &context.visitor.account);
+    let sessions = Session::of_person(request, &account.person).await?;
     match action {
         "end_session" => {
             let ids: Vec<_> = sessions
                 .into_iter()
-                .filter(|session| session.handle() == desk.typed("target"))
+                .filter(|session| session.handle() == context.typed("target"))
                 .map(|session| session.id)
                 .collect();
             // That browser is not here, so its partners are told over the back channel alone.
             crate::protocols::single_logout::start(
-                visit,
-                Logout::begin(visit, &ids, Initiator::Person).await?,
+                request,
+                Logout::begin(request, &ids, Initiator::Person).await?,
             )
             .await?;
             Ok(Next::SamePage)
         }
         "end_all_sessions" => {
-            desk.admin().end_own_sessions(account).await?;
+            context.admin().end_own_sessions(account).await?;
             let ids: Vec<_> = sessions
                 .into_iter()
                 .map(|session| session.id)
-                .chain([desk.visitor.session.id.clone()])
+                .chain([context.visitor.session.id.clone()])
                 .collect();
-            Ok(Next::Step(Step::Logout(Logout::begin(visit, &ids, Initiator::Person).await?)))
+            Ok(Next::Step(Step::Logout(Logout::begin(request, &ids, Initiator::Person).await?)))
         }
         _ => Err(unknown_action()),
     }

@@ -19,7 +19,7 @@ use crate::platform::mail::Mail;
 use crate::storage::directory::Filter;
 use crate::storage::state::Counter;
 use crate::trust::{LOCAL, OWN_PAGES};
-use crate::web::{self, Block, Cell, Form, Frame, Params, Sheet, Surround, Visit, Words, with_query};
+use crate::web::{self, Block, Cell, Form, Frame, Page, Params, Request, Surround, Words, with_query};
 
 /// Travels sealed in the link. A new password or a lock changes the person's stamp, which voids it.
 #[derive(Deserialize, Serialize)]
@@ -30,40 +30,40 @@ struct Ticket {
     expires: Time,
 }
 
-pub async fn page(visit: &Visit) -> Result<HttpResponse> {
-    if !visit.gateway.config.offers_password_reset() || visit.meet(OWN_PAGES, LOCAL).await.is_err() {
+pub async fn page(request: &Request) -> Result<HttpResponse> {
+    if !request.gateway.config.offers_password_reset() || request.meet(OWN_PAGES, LOCAL).await.is_err() {
         return Err(Refusal::not_found("password reset on this network"));
     }
-    let (params, mut sheet) = (visit.params()?, Sheet::new(visit.words(), "reset_title"));
+    let (params, mut page) = (request.params()?, Page::new(request.words(), "reset_title"));
     // There is no session yet, so the form's token is a cookie's twin.
-    let token = visit.cookie(FORM).map_or_else(random_id, Into::into);
-    if visit.is_post() && !same(&token, params.get("token").unwrap_or_default()) {
+    let token = request.cookie(FORM).map_or_else(random_id, Into::into);
+    if request.is_post() && !same(&token, params.get("token").unwrap_or_default()) {
         return Err(Refusal::new(Kind::Forbidden, "csrf", "the form did not come from our page"));
     }
-    visit.set_cookie(FORM, &token, None);
-    let fault = match (params.get("ticket"), visit.is_post()) {
-        (Some(sealed), _) => choose_password(visit, &params, sealed, &mut sheet).await?,
-        (None, true) => request(visit, params.get("name_or_email").unwrap_or_default(), &mut sheet)
+    request.set_cookie(FORM, &token, None);
+    let fault = match (params.get("ticket"), request.is_post()) {
+        (Some(sealed), _) => choose_password(request, &params, sealed, &mut page).await?,
+        (None, true) => send_link(request, params.get("name_or_email").unwrap_or_default(), &mut page)
             .await
             .map(|()| None)?,
         (None, false) => {
-            sheet.text("reset_ask").form(Form::post("send_link").blank("name_or_email").required());
+            page.text("reset_ask").form(Form::post("send_link").blank("name_or_email").required());
             None
         }
     };
-    if let Some((name, address)) = visit.way_back().filter(|_| params.get("ticket").is_none()) {
-        sheet.add(Block::Links(vec![Cell::link(sheet.words.with("back_to", name), address)]));
+    if let Some((name, address)) = request.way_back().filter(|_| params.get("ticket").is_none()) {
+        page.add(Block::Links(vec![Cell::link(page.words.with("back_to", name), address)]));
     }
     let status = fault.as_ref().map_or(StatusCode::OK, |refusal| web::status_of(refusal.kind));
     let surround = Surround {
         token,
-        fault: fault.map(|refusal| web::form_fault(visit, &refusal)),
+        fault: fault.map(|refusal| web::form_fault(request, &refusal)),
         ..Surround::default()
     };
-    let frame = Frame::new(visit);
-    sheet.render(
+    let frame = Frame::new(request);
+    page.render(
         status,
-        if visit.is_post() {
+        if request.is_post() {
             frame
         } else {
             frame.translatable("/account/reset", &[("ticket", params.get("ticket"))])
@@ -72,20 +72,22 @@ pub async fn page(visit: &Visit) -> Result<HttpResponse> {
     )
 }
 
-async fn request(visit: &Visit, name: &str, sheet: &mut Sheet) -> Result<()> {
-    if !is_within(&visit.gateway, &["address", &visit.client_block()], MAX_PER_ADDRESS, visit.now).await? {
+async fn send_link(request: &Request, name: &str, page: &mut Page) -> Result<()> {
+    if !is_within(&request.gateway, &["address", &request.client_block()], MAX_PER_ADDRESS, request.now)
+        .await?
+    {
         return Err(Refusal::new(Kind::Throttled, "throttle", "too many password resets from one address"));
     }
     let (gateway, network, name) =
-        (Arc::clone(&visit.gateway), Arc::clone(&visit.network), name.trim().to_owned());
-    let (words, now) = (visit.words(), visit.now);
+        (Arc::clone(&request.gateway), Arc::clone(&request.network), name.trim().to_owned());
+    let (words, now) = (request.words(), request.now);
     // After the answer, whose time would otherwise tell.
     actix_web::rt::spawn(async move {
         tokio::time::sleep(std::time::Duration::from_millis(100)).await;
         let _ =
             send(&gateway, &network, &name, words, now).await.map_err(|refusal| refusal.log(&network.name));
     });
-    sheet.text("reset_sent");
+    page.text("reset_sent");
     Ok(())
 }
 
@@ -132,16 +134,16 @@ async fn send(gateway: &Gateway, network: &Network, name: &str, words: Words, no
 
 /// Gives what was wrong with the form, if anything. A second factor stays in place.
 async fn choose_password(
-    visit: &Visit,
+    request: &Request,
     params: &Params,
     sealed: &str,
-    sheet: &mut Sheet,
+    page: &mut Page,
 ) -> Result<Option<Refusal>> {
-    let gateway = &visit.gateway;
+    let gateway = &request.gateway;
     let void = || Refusal::new(Kind::Expired, "reset-link", "the link is used, expired or not ours");
-    let ticket = visit
+    let ticket = request
         .unseal::<Ticket>(&[TICKET], sealed)
-        .filter(|ticket| visit.now < ticket.expires)
+        .filter(|ticket| request.now < ticket.expires)
         .ok_or_else(void)?;
     let account = gateway
         .accounts
@@ -151,16 +153,16 @@ async fn choose_password(
     if account.entry.first("mail") != Some(&ticket.address) {
         return Err(void());
     }
-    match visit.is_post().then(|| new_password(params)).transpose() {
+    match request.is_post().then(|| new_password(params)).transpose() {
         Ok(Some(password)) => {
-            visit.use_once(&[TICKET, &ticket.id], ticket.expires).await?;
-            visit.admin(Caller::person(&account)).change_own_password(&account, password).await?;
-            sheet.text("password_changed").link("sign_in", visit.network.url("/account"));
+            request.use_once(&[TICKET, &ticket.id], ticket.expires).await?;
+            request.admin(Caller::person(&account)).change_own_password(&account, password).await?;
+            page.text("password_changed").link("sign_in", request.network.url("/account"));
             Ok(None)
         }
         unfinished => {
             let form = with_new_password(Form::post("change_password").hidden("ticket", sealed));
-            sheet.facts([("username", account.person.login.into())]).text("password_note").form(form);
+            page.facts([("username", account.person.login.into())]).text("password_note").form(form);
             Ok(unfinished.err())
         }
     }

@@ -11,7 +11,7 @@ use crate::base::memo::Memo;
 use crate::broker::gateway::Gateway;
 use crate::config::Findings;
 use crate::trust::{Catalogue, Stamps};
-use crate::web::forms::Desk;
+use crate::web::forms::PageContext;
 
 pub struct Attention {
     pub count: usize,
@@ -36,11 +36,11 @@ struct Reading {
 }
 
 impl Attention {
-    pub async fn current(desk: &Desk<'_>) -> Result<Arc<Self>> {
-        let now = desk.visit.now;
-        let files_revision = desk.visit.trust().revision.files;
-        let gateway = Arc::clone(&desk.visit.gateway);
-        let guard = desk.visit.network.cache::<Memo<Self>>("attention").lock().await;
+    pub async fn current(context: &PageContext<'_>) -> Result<Arc<Self>> {
+        let now = context.request.now;
+        let files_revision = context.request.trust().revision.files;
+        let gateway = Arc::clone(&context.request.gateway);
+        let guard = context.request.network.cache::<Memo<Self>>("attention").lock().await;
         let last = guard.value().filter(|_| !is_small(&gateway.federation.catalogue()));
         let is_fresh = |last: &Arc<Self>| last.files_revision == files_revision && now < last.made + LIFETIME;
         if let Some(last) = last.clone().filter(is_fresh) {

@@ -2,12 +2,12 @@
 
 use crate::accounts::management::Event;
 use crate::base::error::Result;
-use crate::web::Sheet;
-use crate::web::forms::Desk;
+use crate::web::Page;
+use crate::web::forms::PageContext;
 
-pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
-    let until = desk.query.get("until").and_then(|day| day.parse().ok());
-    let events = desk.admin().audit(until, &desk.search())?;
+pub async fn list(context: &PageContext<'_>) -> Result<Page> {
+    let until = context.query.get("until").and_then(|day| day.parse().ok());
+    let events = context.admin().audit(until, &context.search())?;
     let row = |event: Event| {
         [
             event.time.into(),
@@ -18,11 +18,11 @@ pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
             event.detail.into(),
         ]
     };
-    let mut sheet = desk.sheet("audit");
+    let mut page = context.page("audit");
     let columns = ["time", "actor", "event", "target", "centre", "detail"];
-    desk.stored_list(sheet.text("audit_note"), "audit", columns, events, row).await?;
-    let last_day = until.unwrap_or(desk.visit.now.date_naive());
+    context.stored_list(page.text("audit_note"), "audit", columns, events, row).await?;
+    let last_day = until.unwrap_or(context.request.now.date_naive());
     let earlier = last_day.checked_sub_days(chrono::Days::new(31)).unwrap_or_default();
-    sheet.link("earlier", desk.here(&[("offset", None), ("until", Some(&earlier.to_string()))]));
-    Ok(sheet)
+    page.link("earlier", context.here(&[("offset", None), ("until", Some(&earlier.to_string()))]));
+    Ok(page)
 }

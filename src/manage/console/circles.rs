@@ -8,9 +8,9 @@ use super::picture::{Layout, Picture};
 use super::snapshots::{Roster, Side, Snapshots};
 use crate::base::error::Result;
 use crate::base::memo::blocking;
-use crate::trust::{Assertable, Meeting, ProviderRole, Role, ServiceRole, Trust};
-use crate::web::forms::Desk;
-use crate::web::{Block, Cell, Form, Input, Sheet};
+use crate::trust::{Assertable, PartyRole, ProviderRole, ServiceRole, Trust, TrustedPair};
+use crate::web::forms::PageContext;
+use crate::web::{Block, Cell, Form, Input, Page};
 
 /// Which circles of each network are drawn.
 #[derive(PartialEq)]
@@ -26,65 +26,65 @@ struct Drawn {
     layout: Layout,
 }
 
-pub async fn show(desk: &Desk<'_>) -> Result<Sheet> {
-    let mut sheet = desk.sheet("circles");
-    let snapshots = Snapshots::current(desk);
-    let roster = snapshots.roster(desk, None).await?;
+pub async fn show(context: &PageContext<'_>) -> Result<Page> {
+    let mut page = context.page("circles");
+    let snapshots = Snapshots::current(context);
+    let roster = snapshots.roster(context, None).await?;
     let form = Form::get("do_they_meet")
         .field(
             "service",
-            suggestions::<ServiceRole>(desk, &snapshots, &roster.value),
-            desk.query.get("service").unwrap_or_default(),
+            suggestions::<ServiceRole>(context, &snapshots, &roster.value),
+            context.query.get("service").unwrap_or_default(),
         )
         .field(
             "provider",
-            suggestions::<ProviderRole>(desk, &snapshots, &roster.value),
-            desk.query.get("provider").unwrap_or_default(),
+            suggestions::<ProviderRole>(context, &snapshots, &roster.value),
+            context.query.get("provider").unwrap_or_default(),
         );
-    if let Some((service, provider)) = desk.query.get("service").zip(desk.query.get("provider")) {
-        sheet.form(form);
+    if let Some((service, provider)) = context.query.get("service").zip(context.query.get("provider")) {
+        page.form(form);
         for trust in &snapshots.trusts {
-            let service = id_of::<ServiceRole>(desk, trust, service).await?;
-            let provider = id_of::<ProviderRole>(desk, trust, provider).await?;
-            explain(desk, &mut sheet, trust, &service, &provider);
+            let service = id_of::<ServiceRole>(context, trust, service).await?;
+            let provider = id_of::<ProviderRole>(context, trust, provider).await?;
+            explain(context, &mut page, trust, &service, &provider);
         }
-        sheet.link("all_circles", desk.at("/console", &[]));
-        return Ok(sheet);
+        page.link("all_circles", context.at("/console", &[]));
+        return Ok(page);
     }
-    if let count @ 1.. = Attention::current(desk).await?.count {
-        sheet
-            .add(Block::Warning(desk.words.with("attention_count", count)))
-            .link("see_attention", desk.at("/console/partners", &[]));
+    if let count @ 1.. = Attention::current(context).await?.count {
+        page.add(Block::Warning(context.words.with("attention_count", count)))
+            .link("see_attention", context.at("/console/partners", &[]));
     }
-    sheet.text("circles_note");
-    pictures(desk, &mut sheet, &snapshots).await?;
-    sheet.heading("meeting").form(form);
-    Ok(sheet)
+    page.text("circles_note");
+    pictures(context, &mut page, &snapshots).await?;
+    page.heading("meeting").form(form);
+    Ok(page)
 }
 
-async fn pictures(desk: &Desk<'_>, sheet: &mut Sheet, snapshots: &Snapshots) -> Result<()> {
-    let words = desk.words;
-    let query = desk.query.get("q").unwrap_or_default();
-    let offset: usize = desk.query.get("offset").and_then(|offset| offset.parse().ok()).unwrap_or(0);
+async fn pictures(context: &PageContext<'_>, page: &mut Page, snapshots: &Snapshots) -> Result<()> {
+    let words = context.words;
+    let query = context.query.get("q").unwrap_or_default();
+    let offset: usize = context.query.get("offset").and_then(|offset| offset.parse().ok()).unwrap_or(0);
     if snapshots.trusts.iter().any(|trust| trust.circles().len() > PAGE) {
-        sheet.form(Form::get("search").field("q", Input::Line("search", "off"), query));
+        page.form(Form::get("search").field("q", Input::Line("search", "off"), query));
     }
     let selection = Selection { query: query.trim().to_lowercase(), offset };
-    let drawn = snapshots.derive(desk, "pictures", selection, draw).await?;
+    let drawn = snapshots.derive(context, "pictures", selection, draw).await?;
     for (trust, Drawn { matching, layout }) in snapshots.trusts.iter().zip(&drawn.value) {
-        sheet.add(Block::Heading(words.with("network_named", &trust.network)));
+        page.add(Block::Heading(words.with("network_named", &trust.network)));
         if layout.circles.is_empty() {
-            sheet.text("nothing");
+            page.text("nothing");
             continue;
         }
         if *matching > layout.circles.len() {
             let range = format!("{}–{} / {matching}", offset + 1, offset + layout.circles.len());
-            sheet.add(Block::Text(words.with("circles_shown", range)));
+            page.add(Block::Text(words.with("circles_shown", range)));
         }
-        sheet.drawing(&Picture::of(desk, trust, layout))?;
+        page.drawing(&Picture::of(context, trust, layout))?;
     }
-    let from =
-        |key, offset: usize| Cell::link(words.get(key), desk.here(&[("offset", Some(&offset.to_string()))]));
+    let from = |key, offset: usize| {
+        Cell::link(words.get(key), context.here(&[("offset", Some(&offset.to_string()))]))
+    };
     let mut links = Vec::new();
     if offset > 0 {
         links.push(from("previous", offset.saturating_sub(PAGE)));
@@ -93,7 +93,7 @@ async fn pictures(desk: &Desk<'_>, sheet: &mut Sheet, snapshots: &Snapshots) -> 
         links.push(from("next", offset + PAGE));
     }
     if !links.is_empty() {
-        sheet.add(Block::Links(links));
+        page.add(Block::Links(links));
     }
     Ok(())
 }
@@ -108,25 +108,25 @@ fn draw(snapshots: &Snapshots, selection: &Selection) -> Vec<Drawn> {
     snapshots.trusts.iter().map(network).collect()
 }
 
-fn explain(desk: &Desk<'_>, sheet: &mut Sheet, trust: &Trust, service: &str, provider: &str) {
-    let words = desk.words;
-    sheet.add(Block::Heading(words.with("network_named", &trust.network)));
-    let meeting: Meeting = match trust.meet(service, provider, desk.visit.now) {
-        Ok(meeting) => meeting,
+fn explain(context: &PageContext<'_>, page: &mut Page, trust: &Trust, service: &str, provider: &str) {
+    let words = context.words;
+    page.add(Block::Heading(words.with("network_named", &trust.network)));
+    let pair: TrustedPair = match trust.meet(service, provider, context.request.now) {
+        Ok(pair) => pair,
         Err(refusal) => {
             let cause = format!("{}: {}", refusal.partner.unwrap_or_default(), refusal.detail);
-            sheet.facts([("outcome", Cell::badge(words.get("meet_no"), false)), ("cause", cause.into())]);
+            page.facts([("outcome", Cell::badge(words.get("meet_no"), false)), ("cause", cause.into())]);
             return;
         }
     };
     let centre =
         trust.service_settings(service).centre.as_ref().map(|centre| words.with("admits_by_centre", centre));
-    sheet.facts([
+    page.facts([
         ("outcome", Cell::badge(words.get("meet_yes"), true)),
-        ("circles", abridged(&meeting.circles, MAX_CIRCLES_OF_ONE)),
+        ("circles", abridged(&pair.circles, MAX_CIRCLES_OF_ONE)),
         ("centre", centre.into()),
     ]);
-    let rows = trust.released(&meeting).into_iter().map(|released| {
+    let rows = trust.released(&pair).into_iter().map(|released| {
         let limit = match released.assertable {
             Assertable::Any => Cell::default(),
             Assertable::Fitting(patterns) => words.with("only_fitting", patterns.join(", ")).into(),
@@ -134,26 +134,30 @@ fn explain(desk: &Desk<'_>, sheet: &mut Sheet, trust: &Trust, service: &str, pro
         };
         [Cell::code(released.name), Cell::code(released.wire_name), released.scope.into(), limit]
     });
-    sheet.table("released", ["released", "sent_as", "scope", "limit"], rows);
+    page.table("released", ["released", "sent_as", "scope", "limit"], rows);
 }
 
 /// The operator's own partners first; a feed's thousands can be typed.
-fn suggestions<R: Role>(desk: &Desk<'_>, snapshots: &Snapshots, roster: &Roster) -> Input {
+fn suggestions<R: PartyRole>(context: &PageContext<'_>, snapshots: &Snapshots, roster: &Roster) -> Input {
     let members = roster.iter().filter(|listed| listed.side == Side::of::<R>() && !listed.is_in_no_circle);
     let parties = members.filter_map(|listed| snapshots.find::<R>(&listed.id)).take(MAX_SUGGESTED);
     Input::Suggested(
-        parties.map(|party| (party.id.clone(), party.name(desk.words.language).into())).collect(),
+        parties.map(|party| (party.id.clone(), party.name(context.words.language).into())).collect(),
     )
 }
 
 /// What was typed may be an ID, or a name that only one partner has.
-async fn id_of<R: Role + 'static>(desk: &Desk<'_>, trust: &Arc<Trust>, typed: &str) -> Result<String> {
+async fn id_of<R: PartyRole + 'static>(
+    context: &PageContext<'_>,
+    trust: &Arc<Trust>,
+    typed: &str,
+) -> Result<String> {
     let typed = typed.trim().to_owned();
     if trust.find::<R>(&typed).is_some() {
         return Ok(typed);
     }
     let trust = Arc::clone(trust);
-    let language = desk.words.language;
+    let language = context.words.language;
     blocking(move || {
         let wanted = typed.to_lowercase();
         let named: Vec<_> = trust

@@ -5,24 +5,24 @@ use crate::base::error::{Refusal, Result};
 use crate::profiles::maritime::pki::REASONS;
 use crate::profiles::maritime::registry::model::{Attribute, Entity, EntityFields, EntityKind, VesselLink};
 use crate::profiles::maritime::registry::{CertificateView, Order, Role, SHIP_ATTRIBUTES, Whose};
-use crate::web::forms::{Desk, Links, Next, unknown_action};
-use crate::web::{Block, Cell, Form, Input, Sheet};
+use crate::web::forms::{Links, Next, PageContext, unknown_action};
+use crate::web::{Block, Cell, Form, Input, Page};
 
-pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
-    let (registry, (org, kind)) = (registry(desk)?, place(desk)?);
+pub async fn list(context: &PageContext<'_>) -> Result<Page> {
+    let (registry, (org, kind)) = (registry(context)?, place(context)?);
     let by_mrn = Order::new("mrn", |entity: &Entity| entity.fields.mrn.clone());
     let (organisation, entities) = registry.entities(org, kind, by_mrn).await?;
-    let mut sheet = desk.sheet(kind.plural());
-    sheet.facts([(
+    let mut page = context.page(kind.plural());
+    page.facts([(
         "organisation",
-        Cell::link(&organisation.fields.name, desk.at("/console/organisation", &[("org", org)])),
+        Cell::link(&organisation.fields.name, context.at("/console/organisation", &[("org", org)])),
     )]);
     if registry.roles_in(&organisation).await?.contains(&kind.admin()) {
-        sheet.link("new_entity", desk.at("/console/entity", &[("org", org), ("kind", kind.name())]));
+        page.link("new_entity", context.at("/console/entity", &[("org", org), ("kind", kind.name())]));
     }
     let text = |entity: &Entity| format!("{} {}", entity.fields.display_name(), entity.fields.mrn);
-    let entities = registry.list(desk.search().narrow(entities, text));
-    let links = desk.links();
+    let entities = registry.list(context.search().narrow(entities, text));
+    let links = context.links();
     let org = org.to_owned();
     let row = move |entity: Entity| {
         let name = Some(entity.fields.display_name())
@@ -34,88 +34,90 @@ pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
             entity.fields.permissions.into(),
         ]
     };
-    desk.stored_list(&mut sheet, kind.plural(), ["display_name", "mrn", "permissions"], entities, row)
+    context
+        .stored_list(&mut page, kind.plural(), ["display_name", "mrn", "permissions"], entities, row)
         .await?;
-    Ok(sheet)
+    Ok(page)
 }
 
 /// Without `mrn`, the form for a new one.
-pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
-    let (registry, (org, kind)) = (registry(desk)?, place(desk)?);
-    let Some(mrn) = desk.query.get("mrn") else {
+pub async fn one(context: &PageContext<'_>) -> Result<Page> {
+    let (registry, (org, kind)) = (registry(context)?, place(context)?);
+    let Some(mrn) = context.query.get("mrn") else {
         let organisation = registry.approved(org).await?;
         let start =
             format!("urn:mrn:mcp:{}:{}:{}:", kind.name(), registry.settings.ipid, organisation.short_name);
-        let mut sheet = Sheet::named(
-            desk.words,
-            format!("{} · {}", desk.words.get(kind.plural()), desk.words.get("new_entity")),
+        let mut page = Page::named(
+            context.words,
+            format!("{} · {}", context.words.get(kind.plural()), context.words.get("new_entity")),
         );
-        sheet.facts([("organisation", organisation.fields.name.into())]);
-        sheet.form(form(
+        page.facts([("organisation", organisation.fields.name.into())]);
+        page.form(form(
             Form::post("register").text("mrn", Some(start)).required(),
             kind,
             &EntityFields::default(),
         ));
-        return Ok(sheet);
+        return Ok(page);
     };
     let (organisation, entity) = registry.entity(org, kind, mrn, Role::User).await?;
     let is_admin = registry.roles_in(&organisation).await?.contains(&kind.admin());
     let view = registry.entity_view(&organisation, entity).await?;
-    let mut sheet = Sheet::named(
-        desk.words,
+    let mut page = Page::named(
+        context.words,
         Some(view.fields.display_name()).filter(|name| !name.is_empty()).unwrap_or_else(|| mrn.into()),
     );
-    sheet.facts([
+    page.facts([
         ("mrn", Cell::code(mrn)),
         (
             "organisation",
-            Cell::link(&organisation.fields.name, desk.at("/console/organisation", &[("org", org)])),
+            Cell::link(&organisation.fields.name, context.at("/console/organisation", &[("org", org)])),
         ),
         ("permissions", view.fields.permissions.as_deref().into()),
         ("client_id", view.oidc_client_id.map(Cell::code).into()),
         ("client_secret", view.oidc_client_secret.map(Cell::code).into()),
     ]);
     if is_admin && !(kind == EntityKind::User && organisation.is_federated()) {
-        sheet.heading("details").form(form(Form::post("save"), kind, &view.fields));
+        page.heading("details").form(form(Form::post("save"), kind, &view.fields));
     }
-    certificates(desk, &mut sheet, view.certificates, is_admin);
+    certificates(context, &mut page, view.certificates, is_admin);
     if is_admin {
-        sheet.heading("removal").form(Form::post("delete_entity").grave());
+        page.heading("removal").form(Form::post("delete_entity").grave());
     }
-    Ok(sheet)
+    Ok(page)
 }
 
-pub async fn change(desk: &Desk<'_>, action: &str) -> Result<Next> {
-    let (registry, (org, kind), mrn) = (registry(desk)?, place(desk)?, desk.query.require("mrn"));
+pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
+    let (registry, (org, kind), mrn) = (registry(context)?, place(context)?, context.query.require("mrn"));
     match action {
         "register" => {
-            let fields = typed(desk, EntityFields { mrn: desk.typed("mrn"), ..EntityFields::default() });
+            let fields =
+                typed(context, EntityFields { mrn: context.typed("mrn"), ..EntityFields::default() });
             let made = registry.create_entity(org, kind, fields, None).await?.fields.mrn;
             // An approver makes the first user of an organisation that they cannot look into.
             let may_see = registry.organisation_for(org, Role::User).await.is_ok();
-            Ok(Next::Page(if may_see {
-                address(&desk.links(), org, kind, &made)
+            Ok(Next::Redirect(if may_see {
+                address(&context.links(), org, kind, &made)
             } else {
-                desk.at("/console/registry", &[])
+                context.at("/console/registry", &[])
             }))
         }
         "save" => {
             let old = registry.entity(org, kind, mrn?, kind.admin()).await?.1.fields;
             registry
-                .update_entity(org, kind, &old.mrn.clone(), typed(desk, old))
+                .update_entity(org, kind, &old.mrn.clone(), typed(context, old))
                 .await
                 .map(|()| Next::SamePage)
         }
         "delete_entity" => {
             registry.delete_entity(org, kind, mrn?).await?;
-            Ok(Next::Page(desk.at("/console/entities", &[("org", org), ("kind", kind.name())])))
+            Ok(Next::Redirect(context.at("/console/entities", &[("org", org), ("kind", kind.name())])))
         }
-        _ => change_certificates(desk, action, org, Some((kind, mrn?))).await,
+        _ => change_certificates(context, action, org, Some((kind, mrn?))).await,
     }
 }
 
-pub fn certificates(desk: &Desk<'_>, sheet: &mut Sheet, all: Vec<CertificateView>, is_admin: bool) {
-    let (words, now) = (desk.words, desk.visit.now);
+pub fn certificates(context: &PageContext<'_>, page: &mut Page, all: Vec<CertificateView>, is_admin: bool) {
+    let (words, now) = (context.words, context.request.now);
     let is_open = |one: &&CertificateView| {
         now < one.end && one.revoke_reason.as_deref().is_none_or(|reason| reason == "certificatehold")
     };
@@ -131,41 +133,45 @@ pub fn certificates(desk: &Desk<'_>, sheet: &mut Sheet, all: Vec<CertificateView
         };
         [Cell::code(one.serial_number), one.start.into(), one.end.into(), state]
     });
-    sheet.heading("certificates").table("certificates", ["serial", "since", "valid_until", "state"], rows);
+    page.heading("certificates").table("certificates", ["serial", "since", "valid_until", "state"], rows);
     if is_admin {
-        sheet.form(Form::post("issue").field("csr", Input::Area, "").required());
+        page.form(Form::post("issue").field("csr", Input::Area, "").required());
         let revoke = Form::post("revoke").grave().field("serial", Input::Select(revocable.clone()), "");
-        sheet.blocks.extend(
+        page.blocks.extend(
             (!revocable.is_empty())
                 .then(|| Block::Form(revoke.select("reason", REASONS.map(|(name, _)| name), None))),
         );
     }
 }
 
-pub async fn change_certificates(desk: &Desk<'_>, action: &str, org: &str, whose: Whose<'_>) -> Result<Next> {
-    let registry = registry(desk)?;
+pub async fn change_certificates(
+    context: &PageContext<'_>,
+    action: &str,
+    org: &str,
+    whose: Whose<'_>,
+) -> Result<Next> {
+    let registry = registry(context)?;
     match action {
         "issue" => {
-            let (serial, chain) = registry.issue(org, whose, desk.typed("csr").as_bytes()).await?;
-            let mut sheet = desk.sheet("issued");
-            sheet
-                .facts([("serial", Cell::code(serial))])
+            let (serial, chain) = registry.issue(org, whose, context.typed("csr").as_bytes()).await?;
+            let mut page = context.page("issued");
+            page.facts([("serial", Cell::code(serial))])
                 .text("issued_note")
                 .add(Block::Code(chain))
-                .link("back", desk.here(&[]));
-            Ok(Next::Sheet(sheet))
+                .link("back", context.here(&[]));
+            Ok(Next::Page(page))
         }
         "revoke" => registry
-            .revoke(org, whose, &desk.typed("serial"), desk.visit.now, &desk.typed("reason"))
+            .revoke(org, whose, &context.typed("serial"), context.request.now, &context.typed("reason"))
             .await
             .map(|()| Next::SamePage),
         _ => Err(unknown_action()),
     }
 }
 
-fn place<'a>(desk: &'a Desk<'_>) -> Result<(&'a str, EntityKind)> {
-    let kind = EntityKind::ALL.into_iter().find(|kind| desk.query.get("kind") == Some(kind.name()));
-    Ok((desk.query.require("org")?, kind.ok_or_else(|| Refusal::not_found("such kind"))?))
+fn place<'a>(context: &'a PageContext<'_>) -> Result<(&'a str, EntityKind)> {
+    let kind = EntityKind::ALL.into_iter().find(|kind| context.query.get("kind") == Some(kind.name()));
+    Ok((context.query.require("org")?, kind.ok_or_else(|| Refusal::not_found("such kind"))?))
 }
 
 fn address(links: &Links, org: &str, kind: EntityKind, mrn: &str) -> String {
@@ -210,8 +216,9 @@ fn form(form: Form, kind: EntityKind, fields: &EntityFields) -> Form {
 }
 
 /// What the form does not show stays as it was. The registry drops what the kind does not have.
-fn typed(desk: &Desk<'_>, old: EntityFields) -> EntityFields {
-    let (text, mut attributes) = (|name| desk.form.owned(name), old.attributes.clone().unwrap_or_default());
+fn typed(context: &PageContext<'_>, old: EntityFields) -> EntityFields {
+    let (text, mut attributes) =
+        (|name| context.form.owned(name), old.attributes.clone().unwrap_or_default());
     for (name, claim) in SHIP_ATTRIBUTES {
         let shown = attributes.iter().rposition(|one| one.attribute_name == name);
         let (start, end) = shown

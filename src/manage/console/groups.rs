@@ -3,62 +3,62 @@
 use crate::accounts::{DEFAULT_GROUP, User};
 use crate::base::error::Result;
 use crate::storage::directory::GLOBAL;
-use crate::web::forms::{Desk, Next, unknown_action};
-use crate::web::{ACTIONS, Cell, Form, Sheet};
+use crate::web::forms::{Next, PageContext, unknown_action};
+use crate::web::{ACTIONS, Cell, Form, Page};
 
-pub async fn centres(desk: &Desk<'_>) -> Result<Sheet> {
-    let (mut sheet, admin) = (desk.sheet("centres"), desk.admin());
+pub async fn centres(context: &PageContext<'_>) -> Result<Page> {
+    let (mut page, admin) = (context.page("centres"), context.admin());
     let own = admin.centres().await?.into_iter().filter(|centre| admin.manages(Some(centre)));
-    desk.list(
-        &mut sheet,
+    context.list(
+        &mut page,
         "centres",
         ["centre", ACTIONS],
-        desk.paging().among(own, String::clone),
+        context.paging().among(own, String::clone),
         |centre| {
             let quotas = (centre != GLOBAL).then(|| {
-                Cell::link(desk.words.get("quotas"), desk.at("/console/quotas", &[("centre", &centre)]))
+                Cell::link(context.words.get("quotas"), context.at("/console/quotas", &[("centre", &centre)]))
             });
-            [Cell::link(&centre, desk.at("/console/centre", &[("centre", &centre)])), quotas.into()]
+            [Cell::link(&centre, context.at("/console/centre", &[("centre", &centre)])), quotas.into()]
         },
     );
     if admin.manages(None) {
-        sheet.heading("new_centre").form(Form::post("create_centre").blank("name").required());
+        page.heading("new_centre").form(Form::post("create_centre").blank("name").required());
     }
-    Ok(sheet)
+    Ok(page)
 }
 
-pub async fn centre(desk: &Desk<'_>) -> Result<Sheet> {
-    let (admin, centre) = (desk.admin(), desk.query.require("centre")?);
+pub async fn centre(context: &PageContext<'_>) -> Result<Page> {
+    let (admin, centre) = (context.admin(), context.query.require("centre")?);
     admin.require_centre(centre)?;
-    let (mut sheet, groups) = (Sheet::named(desk.words, centre), admin.groups(centre).await?);
+    let (mut page, groups) = (Page::named(context.words, centre), admin.groups(centre).await?);
     if centre != GLOBAL {
-        sheet.link("quotas", desk.at("/console/quotas", &[("centre", centre)]));
+        page.link("quotas", context.at("/console/quotas", &[("centre", centre)]));
     }
-    desk.list(
-        sheet.heading("groups"),
+    context.list(
+        page.heading("groups"),
         "groups",
         ["group", ACTIONS],
-        desk.paging().among(groups, String::clone),
+        context.paging().among(groups, String::clone),
         |group| {
             let delete = (group != DEFAULT_GROUP).then(|| Cell::button("delete_group", &group));
             [
-                Cell::link(&group, desk.at("/console/group", &[("centre", centre), ("group", &group)])),
+                Cell::link(&group, context.at("/console/group", &[("centre", centre), ("group", &group)])),
                 delete.into(),
             ]
         },
     );
-    sheet.heading("new_group").form(Form::post("create_group").blank("name").required());
+    page.heading("new_group").form(Form::post("create_group").blank("name").required());
     if admin.manages(None) && centre != GLOBAL {
-        sheet.form(Form::post("delete_centre").grave());
+        page.form(Form::post("delete_centre").grave());
     }
-    Ok(sheet)
+    Ok(page)
 }
 
-pub async fn group(desk: &Desk<'_>) -> Result<Sheet> {
-    let (centre, group) = (desk.query.require("centre")?, desk.query.require("group")?);
-    let members = desk.admin().members(centre, group, &desk.search()).await?;
-    let mut sheet = Sheet::named(desk.words, format!("{centre}/{group}"));
-    let links = desk.links();
+pub async fn group(context: &PageContext<'_>) -> Result<Page> {
+    let (centre, group) = (context.query.require("centre")?, context.query.require("group")?);
+    let members = context.admin().members(centre, group, &context.search()).await?;
+    let mut page = Page::named(context.words, format!("{centre}/{group}"));
+    let links = context.links();
     let row = move |user: User| {
         [
             super::users::link(&links, &user.username),
@@ -68,22 +68,25 @@ pub async fn group(desk: &Desk<'_>) -> Result<Sheet> {
         ]
     };
     let columns = ["username", "display_name", "centre", ACTIONS];
-    desk.stored_list(sheet.heading("members"), "members", columns, members, row).await?;
-    sheet.heading("new_member").form(Form::post("add_member").blank("username").required());
-    Ok(sheet)
+    context.stored_list(page.heading("members"), "members", columns, members, row).await?;
+    page.heading("new_member").form(Form::post("add_member").blank("username").required());
+    Ok(page)
 }
 
-pub async fn change(desk: &Desk<'_>, action: &str) -> Result<Next> {
-    let (admin, name, target) = (desk.admin(), desk.typed("name"), desk.typed("target"));
-    let (centre, group) = (desk.query.require("centre"), desk.query.require("group"));
+pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
+    let (admin, name, target) = (context.admin(), context.typed("name"), context.typed("target"));
+    let (centre, group) = (context.query.require("centre"), context.query.require("group"));
     match action {
         "create_centre" => admin.create_centre(name.trim()).await?,
         "delete_centre" => {
-            return admin.delete_centre(centre?).await.map(|()| Next::Page(desk.at("/console/centres", &[])));
+            return admin
+                .delete_centre(centre?)
+                .await
+                .map(|()| Next::Redirect(context.at("/console/centres", &[])));
         }
         "create_group" => admin.create_group(centre?, name.trim()).await?,
         "delete_group" => admin.delete_group(centre?, &target).await?,
-        "add_member" => admin.set_member(centre?, group?, &desk.typed("username"), true).await?,
+        "add_member" => admin.set_member(centre?, group?, &context.typed("username"), true).await?,
         "remove_member" => admin.set_member(centre?, group?, &target, false).await?,
         _ => return Err(unknown_action()),
     }

@@ -5,9 +5,9 @@ use askama::Template;
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::platform::login_history::{self, HOURS, OUTCOMES, Refused};
-use crate::trust::{ProviderRole, Role, ServiceRole};
-use crate::web::forms::Desk;
-use crate::web::{Block, Cell, Form, Sheet, Words};
+use crate::trust::{PartyRole, ProviderRole, ServiceRole};
+use crate::web::forms::PageContext;
+use crate::web::{Block, Cell, Form, Page, Words};
 
 #[derive(Template)]
 #[template(path = "drawings/chart.html")]
@@ -18,36 +18,36 @@ struct Chart {
     top: i64,
 }
 
-pub async fn show(desk: &Desk<'_>) -> Result<Sheet> {
-    let (gateway, now, mut sheet) = (&desk.visit.gateway, desk.visit.now, desk.sheet("logins"));
-    gateway.journal.flush(&gateway.store, now).await?;
-    sheet.form(Form::get("look_up").text("error_reference", desk.query.get("error_reference")).required());
-    if let Some(reference) = desk.query.get("error_reference") {
+pub async fn show(context: &PageContext<'_>) -> Result<Page> {
+    let (gateway, now, mut page) = (&context.request.gateway, context.request.now, context.page("logins"));
+    gateway.login_history.flush(&gateway.store, now).await?;
+    page.form(Form::get("look_up").text("error_reference", context.query.get("error_reference")).required());
+    if let Some(reference) = context.query.get("error_reference") {
         match login_history::find(&gateway.store, &reference.trim().to_lowercase(), now).await? {
-            Some(refused) => tell(desk, &mut sheet, refused),
-            None => drop(sheet.add(Block::Warning(desk.words.with("reference_unknown", HOURS)))),
+            Some(refused) => tell(context, &mut page, refused),
+            None => drop(page.add(Block::Warning(context.words.with("reference_unknown", HOURS)))),
         }
-        return Ok(sheet);
+        return Ok(page);
     }
     let hours = login_history::by_hour(&gateway.store, now).await?;
     let most = hours.iter().map(|(_, counts)| counts.iter().sum::<i64>()).fold(4, i64::max);
     let step = 10_i64.pow(most.ilog10());
-    let chart = Chart { words: desk.words, hours, top: (most + 2 * step - 1) / (2 * step) * 2 * step };
-    sheet.add(Block::Heading(desk.words.with("last_hours", HOURS))).drawing(&chart)?.heading("refusals");
+    let chart = Chart { words: context.words, hours, top: (most + 2 * step - 1) / (2 * step) * 2 * step };
+    page.add(Block::Heading(context.words.with("last_hours", HOURS))).drawing(&chart)?.heading("refusals");
     let latest = login_history::latest(&gateway.store, LISTED, now).await?;
     let login =
-        |refused: &Refused| refused.trail.as_ref().and_then(|trail| trail.login.clone()).unwrap_or_default();
-    let page = desk.paging().among(latest, |refused| {
+        |refused: &Refused| refused.trace.as_ref().and_then(|trace| trace.login.clone()).unwrap_or_default();
+    let listed = context.paging().among(latest, |refused| {
         format!("{} {} {}", refused.check, refused.partner.as_deref().unwrap_or_default(), login(refused))
     });
-    desk.list(
-        &mut sheet,
+    context.list(
+        &mut page,
         "refusals",
         ["time", "error_reference", "check", "partner", "username"],
-        page,
+        listed,
         |refused| {
             let (link, login) =
-                (desk.at("/console/logins", &[("error_reference", &refused.reference)]), login(&refused));
+                (context.at("/console/logins", &[("error_reference", &refused.reference)]), login(&refused));
             [
                 refused.at.into(),
                 Cell::link(refused.reference, link),
@@ -57,53 +57,54 @@ pub async fn show(desk: &Desk<'_>) -> Result<Sheet> {
             ]
         },
     );
-    Ok(sheet)
+    Ok(page)
 }
 
-fn tell(desk: &Desk<'_>, sheet: &mut Sheet, refused: Refused) {
-    let words = desk.words;
+fn tell(context: &PageContext<'_>, page: &mut Page, refused: Refused) {
+    let words = context.words;
     let mut steps = Vec::new();
     let mut passed =
         |at: Time, text: String| steps.push([at.into(), text.into(), Cell::badge(words.get("passed"), true)]);
-    if let Some(trail) = &refused.trail {
+    if let Some(trace) = &refused.trace {
         passed(
-            trail.requested,
-            words.with("step_requested", name::<ServiceRole>(desk, &refused.network, &trail.service)),
+            trace.requested,
+            words.with("step_requested", name::<ServiceRole>(context, &refused.network, &trace.service)),
         );
-        trail.provider.iter().for_each(|(id, at)| {
-            passed(*at, words.with("step_sent", name::<ProviderRole>(desk, &refused.network, id)))
+        trace.provider.iter().for_each(|(id, at)| {
+            passed(*at, words.with("step_sent", name::<ProviderRole>(context, &refused.network, id)))
         });
-        trail.is_vouched_for.then(|| passed(refused.at, words.get("step_vouched").into()));
-        trail.login.iter().for_each(|login| passed(refused.at, words.with("step_account", login)));
+        trace.is_vouched_for.then(|| passed(refused.at, words.get("step_vouched").into()));
+        trace.login.iter().for_each(|login| passed(refused.at, words.with("step_account", login)));
     }
     steps.push([
         refused.at.into(),
         words.with("step_check", &refused.check).into(),
         Cell::badge(words.get("failed"), false),
     ]);
-    sheet.heading("steps").table("steps", ["time", "step", "outcome"], steps);
-    sheet.heading("cause").facts([
+    page.heading("steps").table("steps", ["time", "step", "outcome"], steps);
+    page.heading("cause").facts([
         ("check", Cell::code(&refused.check)),
         ("detail", refused.detail.into()),
         ("partner", refused.partner.into()),
         ("network", refused.network.into()),
     ]);
     let remedy = REMEDIES.iter().find(|(_, checks)| checks.split(' ').any(|check| check == refused.check));
-    sheet.heading("remedy").text(remedy.map_or("remedy_partner", |(remedy, _)| remedy));
+    page.heading("remedy").text(remedy.map_or("remedy_partner", |(remedy, _)| remedy));
     if let Some((service, (provider, _))) =
-        refused.trail.and_then(|trail| Some((trail.service, trail.provider?)))
+        refused.trace.and_then(|trace| Some((trace.service, trace.provider?)))
     {
-        sheet.link("do_they_meet", desk.at("/console", &[("service", &service), ("provider", &provider)]));
+        page.link("do_they_meet", context.at("/console", &[("service", &service), ("provider", &provider)]));
     }
 }
 
-fn name<R: Role>(desk: &Desk<'_>, network: &str, id: &str) -> String {
-    desk.visit
+fn name<R: PartyRole>(context: &PageContext<'_>, network: &str, id: &str) -> String {
+    context
+        .request
         .gateway
         .federation
         .trust(network)
         .find::<R>(id)
-        .map_or(id, |party| party.name(desk.words.language))
+        .map_or(id, |party| party.name(context.words.language))
         .into()
 }
 

@@ -17,11 +17,11 @@ mod trial;
 mod users;
 
 pub use self::trial::show as show_trial;
-use crate::accounts::management::Reach;
+use crate::accounts::management::AdminScope;
 use crate::base::error::{Refusal, Result};
 use crate::broker::Step;
-use crate::web::forms::{Desk, Next, unknown_action};
-use crate::web::{self, Sheet, Visit};
+use crate::web::forms::{Next, PageContext, unknown_action};
+use crate::web::{self, Page, Request};
 
 /// Who a part of the console is for.
 #[derive(Clone, Copy)]
@@ -54,81 +54,82 @@ const PARTS: [(&str, Audience, &[&str]); 7] = [
     ("audit", Audience::Centres, &["/console/audit"]),
 ];
 
-pub async fn route(visit: &Visit) -> Result<Step> {
-    let path = visit.own_path().trim_end_matches('/');
-    let Some(desk) = open(visit, path).await? else { return Desk::sign_in(visit).await };
-    match desk.menu.first() {
-        _ if desk.menu.iter().any(|(_, _, is_current)| *is_current) => {
-            desk.serve(
-                async || Box::pin(show(&desk, path)).await,
-                async |action| Box::pin(act(&desk, path, action)).await,
-            )
-            .await
+pub async fn route(request: &Request) -> Result<Step> {
+    let path = request.own_path().trim_end_matches('/');
+    let Some(context) = open(request, path).await? else { return PageContext::sign_in(request).await };
+    match context.menu.first() {
+        _ if context.menu.iter().any(|(_, _, is_current)| *is_current) => {
+            context
+                .serve(
+                    async || Box::pin(show(&context, path)).await,
+                    async |action| Box::pin(act(&context, path, action)).await,
+                )
+                .await
         }
-        Some((_, first, _)) if path == "/console" && !visit.is_post() => {
-            Ok(web::redirect(&desk.at(first, &[])).into())
+        Some((_, first, _)) if path == "/console" && !request.is_post() => {
+            Ok(web::redirect(&context.at(first, &[])).into())
         }
-        _ if PARTS.iter().any(|(_, _, pages)| pages.contains(&path)) => Err(forbidden(&desk)),
+        _ if PARTS.iter().any(|(_, _, pages)| pages.contains(&path)) => Err(forbidden(&context)),
         _ => Err(Refusal::not_found("such page")),
     }
 }
 
 /// `None` if no one is signed in. The menu holds only the parts that the administrator may use.
-async fn open<'a>(visit: &'a Visit, path: &str) -> Result<Option<Desk<'a>>> {
-    let Some(mut desk) = Desk::open(visit).await? else { return Ok(None) };
-    if !desk.rights.is_administrator() {
-        return Err(forbidden(&desk));
+async fn open<'a>(request: &'a Request, path: &str) -> Result<Option<PageContext<'a>>> {
+    let Some(mut context) = PageContext::open(request).await? else { return Ok(None) };
+    if !context.rights.is_administrator() {
+        return Err(forbidden(&context));
     }
-    desk.visitor.session.sign_in.require_fit_to_administer(visit)?;
+    context.visitor.session.sign_in.require_fit_to_administer(request)?;
     let parts = PARTS.iter().filter(|(_, audience, _)| match audience {
-        Audience::Domain => desk.rights.accounts.manages == Reach::Domain,
-        Audience::Centres => desk.rights.accounts.manages != Reach::Nothing,
-        Audience::Registry => desk.rights.registry.is_some(),
+        Audience::Domain => context.rights.accounts.manages == AdminScope::Domain,
+        Audience::Centres => context.rights.accounts.manages != AdminScope::Nothing,
+        Audience::Registry => context.rights.registry.is_some(),
     });
-    desk.menu =
+    context.menu =
         parts.filter_map(|(name, _, pages)| Some((*name, *pages.first()?, pages.contains(&path)))).collect();
-    Ok(Some(desk))
+    Ok(Some(context))
 }
 
-async fn show(desk: &Desk<'_>, path: &str) -> Result<Sheet> {
+async fn show(context: &PageContext<'_>, path: &str) -> Result<Page> {
     match path.trim_start_matches("/console") {
-        "" => circles::show(desk).await,
-        "/partners" => partners::list(desk).await,
-        "/partner" => partners::one(desk),
-        "/feed" => partners::feed(desk),
-        "/add" => Ok(paste::form(desk)),
-        "/logins" => logins::show(desk).await,
-        "/users" => users::list(desk).await,
-        "/user" => users::one(desk).await,
-        "/new-user" => users::blank(desk).await,
-        "/centres" => groups::centres(desk).await,
-        "/centre" => groups::centre(desk).await,
-        "/group" => groups::group(desk).await,
-        "/quotas" => quotas::list(desk).await,
-        "/quota" => quotas::one(desk).await,
-        "/registry" => organisations::list(desk).await,
-        "/organisation" => organisations::one(desk).await,
-        "/entities" => entities::list(desk).await,
-        "/entity" => entities::one(desk).await,
-        "/audit" => audit::list(desk).await,
+        "" => circles::show(context).await,
+        "/partners" => partners::list(context).await,
+        "/partner" => partners::one(context),
+        "/feed" => partners::feed(context),
+        "/add" => Ok(paste::form(context)),
+        "/logins" => logins::show(context).await,
+        "/users" => users::list(context).await,
+        "/user" => users::one(context).await,
+        "/new-user" => users::blank(context).await,
+        "/centres" => groups::centres(context).await,
+        "/centre" => groups::centre(context).await,
+        "/group" => groups::group(context).await,
+        "/quotas" => quotas::list(context).await,
+        "/quota" => quotas::one(context).await,
+        "/registry" => organisations::list(context).await,
+        "/organisation" => organisations::one(context).await,
+        "/entities" => entities::list(context).await,
+        "/entity" => entities::one(context).await,
+        "/audit" => audit::list(context).await,
         _ => Err(Refusal::not_found("such page")),
     }
 }
 
-async fn act(desk: &Desk<'_>, path: &str, action: &str) -> Result<Next> {
+async fn act(context: &PageContext<'_>, path: &str, action: &str) -> Result<Next> {
     match path.trim_start_matches("/console") {
-        "/partner" if action == "test_provider" => trial::begin(desk).await,
-        "/add" => paste::check(desk).map(Next::Sheet),
-        "/user" => users::change(desk, action).await,
-        "/new-user" => users::create(desk).await,
-        "/centres" | "/centre" | "/group" => groups::change(desk, action).await,
-        "/quota" => quotas::change(desk, action).await,
-        "/organisation" => organisations::change(desk, action).await,
-        "/entity" => entities::change(desk, action).await,
+        "/partner" if action == "test_provider" => trial::begin(context).await,
+        "/add" => paste::check(context).map(Next::Page),
+        "/user" => users::change(context, action).await,
+        "/new-user" => users::create(context).await,
+        "/centres" | "/centre" | "/group" => groups::change(context, action).await,
+        "/quota" => quotas::change(context, action).await,
+        "/organisation" => organisations::change(context, action).await,
+        "/entity" => entities::change(context, action).await,
         _ => Err(unknown_action()),
     }
 }
 
-fn forbidden(desk: &Desk<'_>) -> Refusal {
-    Refusal::forbidden("this part of the console is not for this person").by(&desk.rights.accounts.name)
+fn forbidden(context: &PageContext<'_>) -> Refusal {
+    Refusal::forbidden("this part of the console is not for this person").by(&context.rights.accounts.name)
 }

@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 
 use super::attention::{Attention, Finding};
 use super::snapshots::{Listed, Side, Snapshots};
-use crate::accounts::management::Page;
+use crate::accounts::management::Paged;
 use crate::base::error::{Refusal, Result};
 use crate::base::memo::blocking;
 use crate::crypto::keys::Certificate;
 use crate::trust::{
-    Endpoint, OWN_PAGES, Party, Provider, ProviderRole, Role, SamlRole, Service, ServiceRole,
+    Endpoint, OWN_PAGES, Party, PartyRole, Provider, ProviderRole, SamlRole, Service, ServiceRole,
 };
-use crate::web::forms::Desk;
-use crate::web::{Block, Cell, Form, Sheet};
+use crate::web::forms::PageContext;
+use crate::web::{Block, Cell, Form, Page};
 
 /// One line of the list.
 struct Row {
@@ -23,18 +23,21 @@ struct Row {
     circles: Cell,
 }
 
-pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
-    let (mut sheet, words, circle) = (desk.sheet("partners"), desk.words, desk.query.get("circle"));
+pub async fn list(context: &PageContext<'_>) -> Result<Page> {
+    let (mut page, words, circle) = (context.page("partners"), context.words, context.query.get("circle"));
     if let Some(circle) = circle {
-        sheet.title = words.with("circle_named", circle);
-    } else if !desk.is_export() && desk.query.get("q").is_none() && desk.query.get("offset").is_none() {
-        overview(desk, &mut sheet).await?;
+        page.title = words.with("circle_named", circle);
+    } else if !context.is_export()
+        && context.query.get("q").is_none()
+        && context.query.get("offset").is_none()
+    {
+        overview(context, &mut page).await?;
     }
-    let snapshots = Snapshots::current(desk);
-    let roster = snapshots.roster(desk, circle).await?;
-    let paging = desk.paging();
-    let most_circles = if desk.is_export() { usize::MAX } else { MAX_CIRCLES };
-    let page = blocking(move || {
+    let snapshots = Snapshots::current(context);
+    let roster = snapshots.roster(context, circle).await?;
+    let paging = context.paging();
+    let most_circles = if context.is_export() { usize::MAX } else { MAX_CIRCLES };
+    let listed = blocking(move || {
         let row = |listed: &Listed| match listed.side {
             Side::Provider => Row::of::<ProviderRole>(&snapshots, &listed.id, words.language, most_circles),
             Side::Service => Row::of::<ServiceRole>(&snapshots, &listed.id, words.language, most_circles),
@@ -50,26 +53,31 @@ pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
             };
             format!("{} {}", listed.id, name.unwrap_or_default())
         };
-        let page = paging.among(&roster.value, text);
-        let items = page.items.into_iter().filter_map(row).collect();
-        Page { items, next_offset: page.next_offset }
+        let listed = paging.among(&roster.value, text);
+        let items = listed.items.into_iter().filter_map(row).collect();
+        Paged { items, next_offset: listed.next_offset }
     })
     .await?;
     let columns = ["display_name", "side", "protocol", "identifier", "circles"];
-    desk.list(&mut sheet, "partners", columns, page, |row: Row| {
+    context.list(&mut page, "partners", columns, listed, |row: Row| {
         [
-            Cell::link(row.name, address(desk, &row.id)),
+            Cell::link(row.name, address(context, &row.id)),
             words.get(row.side).into(),
             words.get(row.protocol).into(),
             Cell::code(row.id),
             row.circles,
         ]
     });
-    Ok(sheet)
+    Ok(page)
 }
 
 impl Row {
-    fn of<R: Role>(snapshots: &Snapshots, id: &str, language: &str, most_circles: usize) -> Option<Self> {
+    fn of<R: PartyRole>(
+        snapshots: &Snapshots,
+        id: &str,
+        language: &str,
+        most_circles: usize,
+    ) -> Option<Self> {
         let party = snapshots.find::<R>(id)?;
         let circles =
             snapshots.trusts.iter().filter_map(|trust| Some(trust.circles_of(trust.find::<R>(id)?)));
@@ -95,10 +103,10 @@ pub fn abridged(names: impl IntoIterator<Item = impl Into<String>>, most: usize)
     Cell::list(shown)
 }
 
-async fn overview(desk: &Desk<'_>, sheet: &mut Sheet) -> Result<()> {
-    let words = desk.words;
-    let attention = Attention::current(desk).await?;
-    sheet.heading("attention");
+async fn overview(context: &PageContext<'_>, page: &mut Page) -> Result<()> {
+    let words = context.words;
+    let attention = Attention::current(context).await?;
+    page.heading("attention");
     let row = |finding: &Finding| {
         let state = if finding.is_fault {
             Cell::badge(words.get("fault"), false)
@@ -108,21 +116,21 @@ async fn overview(desk: &Desk<'_>, sheet: &mut Sheet) -> Result<()> {
         [state, finding.text.as_str().into()]
     };
     if attention.shown.is_empty() {
-        sheet.text("attention_none");
+        page.text("attention_none");
     } else {
-        sheet.table("attention", ["state", "detail"], attention.shown.iter().map(row));
+        page.table("attention", ["state", "detail"], attention.shown.iter().map(row));
     }
     if attention.count > attention.shown.len() {
-        sheet.add(Block::Text(words.with("attention_more", attention.count - attention.shown.len())));
+        page.add(Block::Text(words.with("attention_more", attention.count - attention.shown.len())));
     }
-    let feeds = desk.visit.gateway.federation.feeds();
+    let feeds = context.request.gateway.federation.feeds();
     let rows = feeds.iter().map(|feed| {
         let state = feed.state();
         let health = Cell::badge(
             words.get(if state.last_error.is_some() { "failing" } else { "good" }),
             state.last_error.is_none(),
         );
-        let name = Cell::link(feed.name(), desk.at("/console/feed", &[("name", feed.name())]));
+        let name = Cell::link(feed.name(), context.at("/console/feed", &[("name", feed.name())]));
         [
             name,
             health,
@@ -132,49 +140,52 @@ async fn overview(desk: &Desk<'_>, sheet: &mut Sheet) -> Result<()> {
             state.valid_until.into(),
         ]
     });
-    sheet.heading("feeds").table(
+    page.heading("feeds").table(
         "feeds",
         ["feed", "state", "entities", "skipped", "refreshed", "valid_until"],
         rows,
     );
-    sheet.heading("providers_and_services").link("add_partner", desk.at("/console/add", &[]));
+    page.heading("providers_and_services").link("add_partner", context.at("/console/add", &[]));
     Ok(())
 }
 
-pub fn one(desk: &Desk<'_>) -> Result<Sheet> {
-    let id = desk.query.require("id")?;
-    let snapshots = Snapshots::current(desk);
+pub fn one(context: &PageContext<'_>) -> Result<Page> {
+    let id = context.query.require("id")?;
+    let snapshots = Snapshots::current(context);
     let provider = snapshots.find::<ProviderRole>(id);
     let service = snapshots.find::<ServiceRole>(id);
     let name = provider
-        .map(|provider| provider.name(desk.words.language))
-        .or(service.map(|service| service.name(desk.words.language)));
-    let mut sheet = Sheet::named(desk.words, name.ok_or_else(|| Refusal::not_found("such partner"))?);
+        .map(|provider| provider.name(context.words.language))
+        .or(service.map(|service| service.name(context.words.language)));
+    let mut page = Page::named(context.words, name.ok_or_else(|| Refusal::not_found("such partner"))?);
     if let Some(provider) = provider {
-        describe_provider(desk, sheet.heading("provider"), provider);
-        match desk.visit.trust().meet(OWN_PAGES, id, desk.visit.now) {
-            Ok(_) => sheet.text("test_note").form(Form::post("test_provider")),
-            Err(_) => sheet.text("test_elsewhere"),
+        describe_provider(context, page.heading("provider"), provider);
+        match context.request.trust().meet(OWN_PAGES, id, context.request.now) {
+            Ok(_) => page.text("test_note").form(Form::post("test_provider")),
+            Err(_) => page.text("test_elsewhere"),
         };
     }
     if let Some(service) = service {
-        describe_service(desk, sheet.heading("service"), service);
+        describe_service(context, page.heading("service"), service);
     }
-    Ok(sheet)
+    Ok(page)
 }
 
-pub fn feed(desk: &Desk<'_>) -> Result<Sheet> {
-    let (name, feeds) = (desk.query.require("name")?, desk.visit.gateway.federation.feeds());
+pub fn feed(context: &PageContext<'_>) -> Result<Page> {
+    let (name, feeds) = (context.query.require("name")?, context.request.gateway.federation.feeds());
     let feed =
         feeds.iter().find(|feed| feed.name() == name).ok_or_else(|| Refusal::not_found("such feed"))?;
-    let (mut sheet, state, settings) =
-        (Sheet::named(desk.words, desk.words.with("feed_named", name)), feed.state(), &feed.source.settings);
+    let (mut page, state, settings) = (
+        Page::named(context.words, context.words.with("feed_named", name)),
+        feed.state(),
+        &feed.source.settings,
+    );
     let address = settings
         .url
         .as_ref()
         .or(settings.mdq.as_ref())
         .map(|url| format!("{}{}", url.origin().ascii_serialization(), url.path()));
-    sheet.blocks.extend(state.last_error.clone().map(Block::Warning));
+    page.blocks.extend(state.last_error.clone().map(Block::Warning));
     let facts = [
         (
             "source",
@@ -186,46 +197,46 @@ pub fn feed(desk: &Desk<'_>) -> Result<Sheet> {
         ("refreshed", state.refreshed.into()),
         ("valid_until", state.valid_until.into()),
     ];
-    sheet.facts(
+    page.facts(
         facts
             .into_iter()
-            .chain(feed.source.certificates.iter().map(|key| ("signing_key", fingerprint(desk, key)))),
+            .chain(feed.source.certificates.iter().map(|key| ("signing_key", fingerprint(context, key)))),
     );
     let skipped =
-        desk.paging().among(&state.skipped, |skipped| format!("{} {}", skipped.entity_id, skipped.reason));
-    desk.list(sheet.heading("skipped"), "skipped", ["identifier", "cause"], skipped, |skipped| {
+        context.paging().among(&state.skipped, |skipped| format!("{} {}", skipped.entity_id, skipped.reason));
+    context.list(page.heading("skipped"), "skipped", ["identifier", "cause"], skipped, |skipped| {
         [Cell::code(&skipped.entity_id), skipped.reason.as_str().into()]
     });
-    Ok(sheet)
+    Ok(page)
 }
 
-pub fn describe_provider(desk: &Desk<'_>, sheet: &mut Sheet, provider: &Provider) {
-    let mut facts = common(desk, provider);
+pub fn describe_provider(context: &PageContext<'_>, page: &mut Page, provider: &Provider) {
+    let mut facts = common(context, provider);
     facts.extend(provider.oidc().into_iter().flat_map(|oidc| {
         [("issuer", Cell::code(oidc.issuer.as_str())), ("client_id", Cell::code(&oidc.client_id))]
     }));
-    facts.extend(provider.saml().into_iter().flat_map(|idp| saml_facts(desk, &idp.sign_on, &idp.common)));
-    sheet.facts(facts);
+    facts.extend(provider.saml().into_iter().flat_map(|idp| saml_facts(context, &idp.sign_on, &idp.common)));
+    page.facts(facts);
 }
 
-pub fn describe_service(desk: &Desk<'_>, sheet: &mut Sheet, service: &Service) {
-    let mut facts = common(desk, service);
+pub fn describe_service(context: &PageContext<'_>, page: &mut Page, service: &Service) {
+    let mut facts = common(context, service);
     match service.saml() {
-        Some(sp) => facts.extend(saml_facts(desk, &sp.consumers, &sp.common)),
+        Some(sp) => facts.extend(saml_facts(context, &sp.consumers, &sp.common)),
         None => facts
             .extend(service.addresses().into_iter().map(|address| ("login_endpoint", Cell::code(address)))),
     }
-    sheet.facts(facts);
+    page.facts(facts);
 }
 
-fn common<R: Role>(desk: &Desk<'_>, party: &Party<R>) -> Vec<(&'static str, Cell)> {
-    let trusts = Snapshots::current(desk).trusts;
+fn common<R: PartyRole>(context: &PageContext<'_>, party: &Party<R>) -> Vec<(&'static str, Cell)> {
+    let trusts = Snapshots::current(context).trusts;
     let circles = trusts.iter().flat_map(|trust| {
         trust.circles_of(party).map(|circle| format!("{} ({})", circle.name, trust.network))
     });
     vec![
         ("identifier", Cell::code(&party.id)),
-        ("protocol", desk.words.get(party.role.protocol()).into()),
+        ("protocol", context.words.get(party.role.protocol()).into()),
         ("feed", trusts.iter().find_map(|trust| trust.feed_of::<R>(&party.id)).into()),
         ("circles", abridged(circles, MAX_CIRCLES_OF_ONE)),
         ("domains", Cell::list(&party.listing.domains)),
@@ -233,7 +244,7 @@ fn common<R: Role>(desk: &Desk<'_>, party: &Party<R>) -> Vec<(&'static str, Cell
     ]
 }
 
-fn saml_facts(desk: &Desk<'_>, login: &[Endpoint], role: &SamlRole) -> Vec<(&'static str, Cell)> {
+fn saml_facts(context: &PageContext<'_>, login: &[Endpoint], role: &SamlRole) -> Vec<(&'static str, Cell)> {
     let endpoint = |name, endpoint: &Endpoint| {
         (name, Cell::code(format!("{} ({:?})", endpoint.location, endpoint.binding)))
     };
@@ -246,22 +257,24 @@ fn saml_facts(desk: &Desk<'_>, login: &[Endpoint], role: &SamlRole) -> Vec<(&'st
         .iter()
         .map(|key| ("signing_key", key))
         .chain(role.encryption.iter().map(|(key, _)| ("encryption_key", key)));
-    endpoints.chain(keys.map(|(name, key)| (name, fingerprint(desk, key)))).collect()
+    endpoints.chain(keys.map(|(name, key)| (name, fingerprint(context, key)))).collect()
 }
 
-fn fingerprint(desk: &Desk<'_>, key: &Certificate) -> Cell {
-    let trouble =
-        key.weakness().or_else(|| key.expiry_warning(desk.visit.now)).map(|trouble| format!("; {trouble}"));
+fn fingerprint(context: &PageContext<'_>, key: &Certificate) -> Cell {
+    let trouble = key
+        .weakness()
+        .or_else(|| key.expiry_warning(context.request.now))
+        .map(|trouble| format!("; {trouble}"));
     Cell::code(format!(
         "SHA-256 {}, {}{}",
         key.fingerprint(),
-        desk.words.with("until_day", key.not_after.date_naive()),
+        context.words.with("until_day", key.not_after.date_naive()),
         trouble.unwrap_or_default()
     ))
 }
 
-pub fn address(desk: &Desk<'_>, id: &str) -> String {
-    desk.at("/console/partner", &[("id", id)])
+pub fn address(context: &PageContext<'_>, id: &str) -> String {
+    context.at("/console/partner", &[("id", id)])
 }
 
 /// How many circles a row names.

@@ -2,37 +2,38 @@
 
 use super::partners::{describe_provider, describe_service};
 use crate::base::error::{Refusal, Result};
-use crate::platform::http_client::Reach;
+use crate::platform::http_client::AddressPolicy;
 use crate::trust::{Metadata, file_name_for};
-use crate::web::forms::Desk;
-use crate::web::{Block, Form, Input, Sheet};
+use crate::web::forms::PageContext;
+use crate::web::{Block, Form, Input, Page};
 
-pub fn form(desk: &Desk<'_>) -> Sheet {
-    let (mut sheet, catalogue) = (desk.sheet("add_partner"), desk.visit.gateway.federation.catalogue());
+pub fn form(context: &PageContext<'_>) -> Page {
+    let (mut page, catalogue) = (context.page("add_partner"), context.request.gateway.federation.catalogue());
     let circles =
         catalogue.circles.iter().filter(|circle| circle.has_file).map(|circle| circle.name.as_str());
-    let form = Form::post("check_metadata").field("metadata", Input::Area, desk.typed("metadata")).required();
+    let form =
+        Form::post("check_metadata").field("metadata", Input::Area, context.typed("metadata")).required();
     let form = if catalogue.circles.len() <= MAX_CHOICES {
-        form.select("circle", circles, desk.form.get("circle"))
+        form.select("circle", circles, context.form.get("circle"))
     } else {
-        form.text("circle", desk.form.get("circle")).required()
+        form.text("circle", context.form.get("circle")).required()
     };
-    sheet.text("paste_note").form(form);
-    sheet
+    page.text("paste_note").form(form);
+    page
 }
 
-pub fn check(desk: &Desk<'_>) -> Result<Sheet> {
-    let (gateway, words, now) = (&desk.visit.gateway, desk.words, desk.visit.now);
-    let text = desk.typed("metadata");
+pub fn check(context: &PageContext<'_>) -> Result<Page> {
+    let (gateway, words, now) = (&context.request.gateway, context.words, context.request.now);
+    let text = context.typed("metadata");
     let mut metadata =
-        Metadata::load(text.trim_start_matches('\u{feff}').trim(), None, Reach::Anywhere, now)?
+        Metadata::load(text.trim_start_matches('\u{feff}').trim(), None, AddressPolicy::Anywhere, now)?
             .require_current(now)?;
     metadata.skip_own(&gateway.config.own_entity_ids());
     if metadata.entity_ids.len() + metadata.skipped.len() > MAX_ENTITIES {
         return Err(Refusal::invalid("metadata", words.with("paste_too_many", MAX_ENTITIES)));
     }
-    let mut sheet = desk.sheet("add_partner");
-    sheet.blocks.extend(
+    let mut page = context.page("add_partner");
+    page.blocks.extend(
         metadata
             .skipped
             .iter()
@@ -40,43 +41,42 @@ pub fn check(desk: &Desk<'_>) -> Result<Sheet> {
     );
     let (mut providers, mut services, known) = (Vec::new(), Vec::new(), gateway.federation.catalogue());
     for id in &metadata.entity_ids {
-        sheet.blocks.extend(known.members.knows(id).then(|| Block::Warning(words.with("paste_known", id))));
+        page.blocks.extend(known.members.knows(id).then(|| Block::Warning(words.with("paste_known", id))));
         if let Some(provider) = metadata.members.providers.get(id) {
-            sheet.add(Block::Heading(format!(
+            page.add(Block::Heading(format!(
                 "{} · {}",
                 words.get("provider"),
                 provider.name(words.language)
             )));
-            describe_provider(desk, &mut sheet, provider);
+            describe_provider(context, &mut page, provider);
             providers.push(id);
         }
         if let Some(service) = metadata.members.services.get(id) {
-            sheet.add(Block::Heading(format!("{} · {}", words.get("service"), service.name(words.language))));
-            describe_service(desk, &mut sheet, service);
+            page.add(Block::Heading(format!("{} · {}", words.get("service"), service.name(words.language))));
+            describe_service(context, &mut page, service);
             services.push(id);
         }
     }
     if let Some(first) = metadata.entity_ids.first() {
-        sheet.heading("paste_steps");
+        page.heading("paste_steps");
         let is_its_file = |path: &std::path::PathBuf| path.ends_with(file_name_for(first));
         if !metadata.entity_ids.iter().any(|id| known.members.knows(id))
             || known.stamps.keys().any(is_its_file)
         {
-            sheet.text("paste_file").add(Block::Code(format!("metadata/{}", file_name_for(first))));
+            page.text("paste_file").add(Block::Code(format!("metadata/{}", file_name_for(first))));
         }
-        let file = format!("circles/{}.toml", desk.form.get("circle").unwrap_or("NAME"));
+        let file = format!("circles/{}.toml", context.form.get("circle").unwrap_or("NAME"));
         for (key, ids) in
             [("providers", providers), ("services", services)].into_iter().filter(|(_, ids)| !ids.is_empty())
         {
             let lines: Vec<_> =
                 ids.into_iter().map(|id| format!("{},", toml::Value::from(id.as_str()))).collect();
-            sheet
-                .add(Block::Text(words.with("paste_line", format!("{file}, {key} = […]"))))
+            page.add(Block::Text(words.with("paste_line", format!("{file}, {key} = […]"))))
                 .add(Block::Code(lines.join("\n")));
         }
     }
-    sheet.heading("paste_again").blocks.extend(form(desk).blocks);
-    Ok(sheet)
+    page.heading("paste_again").blocks.extend(form(context).blocks);
+    Ok(page)
 }
 
 /// Among more circles, the name is typed.

@@ -6,9 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use askama::Template;
 
-use crate::trust::{Circle, ProviderRole, Role, ServiceRole, Trust};
+use crate::trust::{Circle, PartyRole, ProviderRole, ServiceRole, Trust};
 use crate::web::Words;
-use crate::web::forms::Desk;
+use crate::web::forms::PageContext;
 
 /// What a picture of some circles holds, in no language. Slow to make where they have many members.
 pub struct Layout {
@@ -61,8 +61,9 @@ struct Member {
 }
 
 impl Picture {
-    pub fn of(desk: &Desk<'_>, trust: &Trust, layout: &Layout) -> Self {
-        let mut sides = [side::<ProviderRole>(desk, trust, layout), side::<ServiceRole>(desk, trust, layout)];
+    pub fn of(context: &PageContext<'_>, trust: &Trust, layout: &Layout) -> Self {
+        let mut sides =
+            [side::<ProviderRole>(context, trust, layout), side::<ServiceRole>(context, trust, layout)];
         let (mut rings, mut y) = (Vec::new(), RADIUS);
         for (position, name) in layout.circles.iter().enumerate() {
             // Neighbours that have a member in common overlap.
@@ -76,7 +77,7 @@ impl Picture {
                 _ if sides.iter().flatten().any(joins) => 2 * RADIUS - 34,
                 _ => 2 * RADIUS + 14,
             };
-            let address = desk.at("/console/partners", &[("circle", name)]);
+            let address = context.at("/console/partners", &[("circle", name)]);
             rings.push(Ring { name: name.clone(), lines: lines(name), address, y });
         }
         let inner = sides.iter().map(|members| members.len() * ROW).fold(y + RADIUS, usize::max);
@@ -86,7 +87,7 @@ impl Picture {
             members.iter_mut().enumerate().for_each(|(row, member)| member.y = TOP + pitch * row + pitch / 2);
         }
         Self {
-            words: desk.words,
+            words: context.words,
             network: trust.network.clone(),
             height: TOP + inner + 16,
             rings,
@@ -133,7 +134,7 @@ impl Layout {
     }
 }
 
-fn nodes<R: Role>(trust: &Trust, circles: &[&Circle]) -> Vec<Node> {
+fn nodes<R: PartyRole>(trust: &Trust, circles: &[&Circle]) -> Vec<Node> {
     let mut rings_by_id = BTreeMap::<String, Vec<usize>>::new();
     for (position, circle) in circles.iter().enumerate() {
         for party in trust.members_of::<R>(circle, true) {
@@ -180,13 +181,13 @@ impl Content {
     }
 }
 
-fn side<R: Role>(desk: &Desk<'_>, trust: &Trust, layout: &Layout) -> Vec<Member> {
-    let words = desk.words;
+fn side<R: PartyRole>(context: &PageContext<'_>, trust: &Trust, layout: &Layout) -> Vec<Member> {
+    let words = context.words;
     let member = |node: &Node| {
         let many = Member {
             name: words.with(R::select("many_providers", "many_services"), node.content.count()),
             note: words.get("did_not_fit").into(),
-            address: desk.at("/console/partners", &[]),
+            address: context.at("/console/partners", &[]),
             is_provider: R::select(true, false),
             is_many: true,
             is_rest: false,
@@ -199,7 +200,7 @@ fn side<R: Role>(desk: &Desk<'_>, trust: &Trust, layout: &Layout) -> Vec<Member>
                 Member {
                     name: party.name(words.language).into(),
                     note: words.get(party.role.protocol()).into(),
-                    address: super::partners::address(desk, id),
+                    address: super::partners::address(context, id),
                     is_many: false,
                     ..many
                 }
@@ -209,7 +210,7 @@ fn side<R: Role>(desk: &Desk<'_>, trust: &Trust, layout: &Layout) -> Vec<Member>
                 let note = feed.as_ref().map(|feed| words.with("from_feed", feed));
                 Member {
                     note: note.unwrap_or_else(|| words.get("own_files").into()),
-                    address: desk.at("/console/partners", &[("circle", circle)]),
+                    address: context.at("/console/partners", &[("circle", circle)]),
                     ..many
                 }
             }

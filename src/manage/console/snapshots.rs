@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::base::error::Result;
 use crate::base::memo::Memo;
-use crate::trust::{Catalogue, Party, ProviderRole, Role, ServiceRole, Trust};
-use crate::web::forms::Desk;
+use crate::trust::{Catalogue, Party, PartyRole, ProviderRole, ServiceRole, Trust};
+use crate::web::forms::PageContext;
 
 #[derive(Clone)]
 pub struct Snapshots {
@@ -39,14 +39,14 @@ pub enum Side {
 }
 
 impl Side {
-    pub fn of<R: Role>() -> Self {
+    pub fn of<R: PartyRole>() -> Self {
         R::select(Self::Provider, Self::Service)
     }
 }
 
 impl Snapshots {
-    pub fn current(desk: &Desk<'_>) -> Self {
-        let gateway = &desk.visit.gateway;
+    pub fn current(context: &PageContext<'_>) -> Self {
+        let gateway = &context.request.gateway;
         let trusts = gateway.networks.iter().map(|network| gateway.federation.trust(&network.name)).collect();
         Self { trusts, catalogue: gateway.federation.catalogue() }
     }
@@ -54,7 +54,7 @@ impl Snapshots {
     /// Works `derive` out off the serving threads, unless the last call under this `name` was for the same.
     pub async fn derive<Q, T>(
         &self,
-        desk: &Desk<'_>,
+        context: &PageContext<'_>,
         name: &'static str,
         question: Q,
         derive: fn(&Self, &Q) -> T,
@@ -64,7 +64,7 @@ impl Snapshots {
         T: Send + Sync + 'static,
     {
         let revisions: Vec<_> = self.trusts.iter().map(|trust| trust.revision.snapshot).collect();
-        let guard = desk.visit.network.cache::<Memo<Derived<Q, T>>>(name).lock().await;
+        let guard = context.request.network.cache::<Memo<Derived<Q, T>>>(name).lock().await;
         if let Some(kept) =
             guard.value().filter(|kept| kept.revisions == revisions && kept.question == question)
         {
@@ -77,7 +77,7 @@ impl Snapshots {
     /// The members of one circle, or all partners with those in no circle.
     pub async fn roster(
         &self,
-        desk: &Desk<'_>,
+        context: &PageContext<'_>,
         circle: Option<&str>,
     ) -> Result<Arc<Derived<Option<String>, Roster>>> {
         let name = if circle.is_some() { "a circle's roster" } else { "roster" };
@@ -88,15 +88,15 @@ impl Snapshots {
             roster.dedup_by(|next, first| next.side == first.side && next.id == first.id);
             roster
         };
-        self.derive(desk, name, circle.map(String::from), list).await
+        self.derive(context, name, circle.map(String::from), list).await
     }
 
     /// The description in the first network that has one.
-    pub fn find<R: Role>(&self, id: &str) -> Option<&Arc<Party<R>>> {
+    pub fn find<R: PartyRole>(&self, id: &str) -> Option<&Arc<Party<R>>> {
         self.trusts.iter().find_map(|trust| trust.find(id))
     }
 
-    fn listed<R: Role>(&self, circle: Option<&str>) -> Roster {
+    fn listed<R: PartyRole>(&self, circle: Option<&str>) -> Roster {
         let entry = |id: &str, is_local: bool, is_in_no_circle| Listed {
             is_from_feed: !is_local,
             side: Side::of::<R>(),

@@ -3,32 +3,34 @@
 use crate::base::error::{Refusal, Result};
 use crate::broker::{Step, Trial};
 use crate::identity::Attributes;
-use crate::web::forms::{Desk, Next};
-use crate::web::{Block, Cell, Visit};
+use crate::web::forms::{Next, PageContext};
+use crate::web::{Block, Cell, Request};
 
-pub async fn begin(desk: &Desk<'_>) -> Result<Next> {
-    Trial::begin(desk.visit, desk.query.require("id")?).await.map(Next::Step)
+pub async fn begin(context: &PageContext<'_>) -> Result<Next> {
+    Trial::begin(context.request, context.query.require("id")?).await.map(Next::Step)
 }
 
 /// Answers the provider's own request, so the browser must still be an administrator's.
-pub async fn show(visit: &Visit, trial: &Trial) -> Result<Step> {
-    let desk = super::open(visit, "/console/partner").await?.filter(|desk| desk.admin().manages(None));
-    let desk = desk.ok_or_else(|| Refusal::forbidden("a test is shown to the domain's administrators"))?;
-    let (words, trust, provider) = (desk.words, visit.trust(), &trial.provider);
-    let mut sheet = crate::web::Sheet::named(words, words.with("test_of", provider.name(words.language)));
-    sheet.text("test_granted_nothing");
+pub async fn show(request: &Request, trial: &Trial) -> Result<Step> {
+    let context =
+        super::open(request, "/console/partner").await?.filter(|context| context.admin().manages(None));
+    let context =
+        context.ok_or_else(|| Refusal::forbidden("a test is shown to the domain's administrators"))?;
+    let (words, trust, provider) = (context.words, request.trust(), &trial.provider);
+    let mut page = crate::web::Page::named(words, words.with("test_of", provider.name(words.language)));
+    page.text("test_granted_nothing");
     let (outcome, subject) = match &trial.mapped {
         Ok(mapped) => (Cell::badge(words.get("passed"), true), Cell::code(&mapped.subject)),
         Err(refusal) => {
-            sheet.add(Block::Warning(refusal.to_string()));
+            page.add(Block::Warning(refusal.to_string()));
             (Cell::badge(words.get("failed"), false), Cell::default())
         }
     };
-    let context = Cell::code(trial.authentication.context.clone().unwrap_or_default());
-    sheet.facts([
+    let class_ref = Cell::code(trial.authentication.context.clone().unwrap_or_default());
+    page.facts([
         ("outcome", outcome),
         ("identifier", subject),
-        ("context", context),
+        ("context", class_ref),
         ("signed_in", trial.authentication.at.into()),
     ]);
 
@@ -44,15 +46,14 @@ pub async fn show(visit: &Visit, trial: &Trial) -> Result<Step> {
         };
         [Cell::code(name), Cell::list(values), Cell::list(ours.keys()), fate]
     });
-    sheet.heading("test_sent").table("test_sent", ["sent_as", "values", "attribute", "outcome"], rows);
+    page.heading("test_sent").table("test_sent", ["sent_as", "values", "attribute", "outcome"], rows);
     let kept = trial
         .mapped
         .iter()
         .flat_map(|mapped| &mapped.attributes)
         .map(|(name, values)| [Cell::code(name), Cell::list(values)]);
-    sheet
-        .heading("test_kept")
+    page.heading("test_kept")
         .table("test_kept", ["attribute", "values"], kept)
-        .link("back", super::partners::address(&desk, &provider.id));
-    desk.answer(&sheet, None)
+        .link("back", super::partners::address(&context, &provider.id));
+    context.answer(&page, None)
 }

@@ -5,15 +5,15 @@ use std::collections::HashSet;
 use crate::accounts::{Address, User, UserFields};
 use crate::base::error::Result;
 use crate::storage::directory::GLOBAL;
-use crate::web::forms::{Desk, Links, Next, unknown_action};
-use crate::web::{ACTIONS, Block, Cell, Form, Sheet, Words};
+use crate::web::forms::{Links, Next, PageContext, unknown_action};
+use crate::web::{ACTIONS, Block, Cell, Form, Page, Words};
 
-pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
-    let users = desk.admin().users(&desk.search())?;
-    let mut sheet = desk.sheet("users");
-    sheet.link("new_user", desk.at("/console/new-user", &[]));
-    let links = desk.links();
-    let words = desk.words;
+pub async fn list(context: &PageContext<'_>) -> Result<Page> {
+    let users = context.admin().users(&context.search())?;
+    let mut page = context.page("users");
+    page.link("new_user", context.at("/console/new-user", &[]));
+    let links = context.links();
+    let words = context.words;
     let row = move |user: User| {
         [
             link(&links, &user.username),
@@ -25,34 +25,34 @@ pub async fn list(desk: &Desk<'_>) -> Result<Sheet> {
         ]
     };
     let columns = ["username", "display_name", "email", "centre", "profile", "state"];
-    desk.stored_list(&mut sheet, "users", columns, users, row).await?;
-    Ok(sheet)
+    context.stored_list(&mut page, "users", columns, users, row).await?;
+    Ok(page)
 }
 
-pub async fn blank(desk: &Desk<'_>) -> Result<Sheet> {
-    let mut sheet = desk.sheet("new_user");
+pub async fn blank(context: &PageContext<'_>) -> Result<Page> {
+    let mut page = context.page("new_user");
     let form = Form::post("create_user").blank("username").required().password("password");
-    if desk.visit.gateway.config.offers_password_reset() {
-        sheet.text("new_user_note");
+    if context.request.gateway.config.offers_password_reset() {
+        page.text("new_user_note");
     }
-    sheet.form(fields(desk, form, &User::of(&desk.admin().accounts.new_entry("new"))).await?);
-    Ok(sheet)
+    page.form(fields(context, form, &User::of(&context.admin().accounts.new_entry("new"))).await?);
+    Ok(page)
 }
 
-pub async fn create(desk: &Desk<'_>) -> Result<Next> {
-    let fields = UserFields { password: desk.form.owned("password"), ..typed(desk, None) };
-    let user = desk.admin().create_user(desk.typed("username").trim(), fields).await?;
-    Ok(Next::Page(desk.at("/console/user", &[("name", &user.username)])))
+pub async fn create(context: &PageContext<'_>) -> Result<Next> {
+    let fields = UserFields { password: context.form.owned("password"), ..typed(context, None) };
+    let user = context.admin().create_user(context.typed("username").trim(), fields).await?;
+    Ok(Next::Redirect(context.at("/console/user", &[("name", &user.username)])))
 }
 
-pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
-    let (admin, words) = (desk.admin(), desk.words);
-    let user = admin.user(desk.query.require("name")?).await?;
-    let (mut sheet, may_manage) =
-        (Sheet::named(words, &user.username), admin.managed_entry(&user.username).await.is_ok());
+pub async fn one(context: &PageContext<'_>) -> Result<Page> {
+    let (admin, words) = (context.admin(), context.words);
+    let user = admin.user(context.query.require("name")?).await?;
+    let (mut page, may_manage) =
+        (Page::named(words, &user.username), admin.managed_entry(&user.username).await.is_ok());
     let factor = (user.provider == "local" || user.second_factor)
         .then(|| words.get(if user.second_factor { "on" } else { "off" }));
-    sheet.facts([
+    page.facts([
         ("display_name", user.full_name().into()),
         ("email", user.email.as_deref().into()),
         ("provider", user.provider.as_str().into()),
@@ -60,7 +60,7 @@ pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
         ("second_factor", factor.into()),
     ]);
     if may_manage {
-        sheet.heading("details").form(fields(desk, Form::post("save"), &user).await?);
+        page.heading("details").form(fields(context, Form::post("save"), &user).await?);
     }
     let may_change = |centre: &str| if centre == GLOBAL { may_manage } else { admin.manages(Some(centre)) };
     let button = |group: &String| {
@@ -72,7 +72,7 @@ pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
     let rows = user.groups.iter().map(|group| [group.as_str().into(), button(group).into()]);
     let synced =
         user.synced_groups.iter().map(|group| [group.as_str().into(), words.get("from_source").into()]);
-    sheet.heading("groups").table("groups", ["group", ACTIONS], rows.chain(synced));
+    page.heading("groups").table("groups", ["group", ACTIONS], rows.chain(synced));
     let joined: HashSet<_> = user.groups.iter().collect();
     let mut others = Vec::new();
     for centre in admin.centres().await?.into_iter().filter(|centre| may_change(centre)) {
@@ -85,11 +85,11 @@ pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
                 .filter(|group| !joined.contains(group)),
         );
     }
-    sheet.blocks.extend(
+    page.blocks.extend(
         (!others.is_empty()).then(|| Block::Form(Form::post("join_group").select("group", others, None))),
     );
     if may_manage {
-        sheet.heading("access");
+        page.heading("access");
         let forms = [
             (user.provider == "local")
                 .then(|| Form::post("set_password").password("new_password").required()),
@@ -97,23 +97,23 @@ pub async fn one(desk: &Desk<'_>) -> Result<Sheet> {
             Some(if user.locked { Form::post("unlock") } else { Form::post("lock").grave() }),
             Some(Form::post("delete_user").grave()),
         ];
-        sheet.blocks.extend(forms.into_iter().flatten().map(Block::Form));
+        page.blocks.extend(forms.into_iter().flatten().map(Block::Form));
     }
-    Ok(sheet)
+    Ok(page)
 }
 
-pub async fn change(desk: &Desk<'_>, action: &str) -> Result<Next> {
-    let (admin, name, nothing) = (desk.admin(), desk.query.require("name")?, UserFields::default());
+pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
+    let (admin, name, nothing) = (context.admin(), context.query.require("name")?, UserFields::default());
     let fields = match action {
-        "save" => typed(desk, Some(&admin.user(name).await?)),
-        "set_password" => UserFields { password: Some(desk.typed("new_password")), ..nothing },
+        "save" => typed(context, Some(&admin.user(name).await?)),
+        "set_password" => UserFields { password: Some(context.typed("new_password")), ..nothing },
         "reset_factor" => UserFields { second_factor: Some(false), ..nothing },
         "lock" | "unlock" => UserFields { locked: Some(action == "lock"), ..nothing },
         "delete_user" => {
-            return admin.remove_user(name).await.map(|()| Next::Page(desk.at("/console/users", &[])));
+            return admin.remove_user(name).await.map(|()| Next::Redirect(context.at("/console/users", &[])));
         }
         "join_group" | "leave_group" => {
-            let group = desk.typed(if action == "join_group" { "group" } else { "target" });
+            let group = context.typed(if action == "join_group" { "group" } else { "target" });
             let (centre, group) = group.split_once('/').unwrap_or_default();
             return admin
                 .set_member(centre, group, name, action == "join_group")
@@ -133,8 +133,8 @@ fn state(words: Words, user: &User) -> Cell {
     Cell::badge(words.get(if user.locked { "locked" } else { "active" }), !user.locked)
 }
 
-async fn fields(desk: &Desk<'_>, mut form: Form, user: &User) -> Result<Form> {
-    let (admin, address) = (desk.admin(), &user.address);
+async fn fields(context: &PageContext<'_>, mut form: Form, user: &User) -> Result<Form> {
+    let (admin, address) = (context.admin(), &user.address);
     if user.provider == "local" {
         form = form
             .text("given_name", user.name.as_ref())
@@ -159,8 +159,8 @@ async fn fields(desk: &Desk<'_>, mut form: Form, user: &User) -> Result<Form> {
 }
 
 /// The fields that [`fields`] shows to this administrator.
-fn typed(desk: &Desk<'_>, old: Option<&User>) -> UserFields {
-    let (text, is_domain) = (|name| Some(desk.typed(name)), desk.admin().manages(None));
+fn typed(context: &PageContext<'_>, old: Option<&User>) -> UserFields {
+    let (text, is_domain) = (|name| Some(context.typed(name)), context.admin().manages(None));
     let own = |name| text(name).filter(|_| old.is_none_or(|old| old.provider == "local"));
     UserFields {
         name: own("given_name"),
@@ -174,13 +174,13 @@ fn typed(desk: &Desk<'_>, old: Option<&User>) -> UserFields {
             country: text("country"),
         },
         // A box left as it was must not overrule what a provider asserts.
-        need_user_account: Some(desk.is_checked("need_user_account"))
+        need_user_account: Some(context.is_checked("need_user_account"))
             .filter(|need| *need != old.is_some_and(|old| old.need_user_account)),
         profile: text("profile"),
         class_of_service: text("class_of_service"),
-        backups: Some(desk.typed("backups").split(',').map(Into::into).collect()),
+        backups: Some(context.typed("backups").split(',').map(Into::into).collect()),
         centre: text("centre").filter(|_| is_domain),
-        domain_admin: is_domain.then(|| desk.is_checked("domain_admin")),
+        domain_admin: is_domain.then(|| context.is_checked("domain_admin")),
         ..UserFields::default()
     }
 }

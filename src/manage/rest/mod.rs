@@ -8,10 +8,10 @@ use actix_web::http::{StatusCode, header};
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::accounts::management::{Caller, Reach};
+use crate::accounts::management::{AdminScope, Caller};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::protocols::oidc::resource::bearer;
-use crate::web::{self, Visit};
+use crate::web::{self, Request};
 
 /// RFC 9457.
 #[derive(JsonSchema, Serialize)]
@@ -23,20 +23,20 @@ struct Problem {
     reference: String,
 }
 
-pub async fn route(visit: &Visit, method: &str, segments: &[&str]) -> HttpResponse {
+pub async fn route(request: &Request, method: &str, segments: &[&str]) -> HttpResponse {
     let outcome = async {
         let operations = v1::operations();
         let operation = operation::find(&operations, method, segments)?;
-        let caller = if operation.is_open() { Caller::default() } else { caller(visit).await? };
-        operation.run(visit, caller, segments).await
+        let caller = if operation.is_open() { Caller::default() } else { caller(request).await? };
+        operation.run(request, caller, segments).await
     };
-    outcome.await.unwrap_or_else(|refusal| problem(visit, &refusal))
+    outcome.await.unwrap_or_else(|refusal| problem(request, &refusal))
 }
 
-pub fn description(visit: &Visit) -> HttpResponse {
+pub fn description(request: &Request) -> HttpResponse {
     let document = operation::openapi::<_, Problem>(
         "fedgate",
-        &[visit.network.url("/api/v1")],
+        &[request.network.url("/api/v1")],
         &v1::operations(),
         PROBLEM_TYPE,
     );
@@ -44,27 +44,27 @@ pub fn description(visit: &Visit) -> HttpResponse {
 }
 
 /// An ordinary login token opens nothing here: the operator lists these scopes for chosen clients.
-async fn caller(visit: &Visit) -> Result<Caller> {
-    let bearer = bearer(visit).await?;
+async fn caller(request: &Request) -> Result<Caller> {
+    let bearer = bearer(request).await?;
     let has = |scope: &str| bearer.scopes.iter().any(|granted| granted == scope);
     if let Some(sign_in) = &bearer.sign_in {
         if !has("api") {
             return Err(Refusal::forbidden("a person's token needs the scope `api`").by(&bearer.client));
         }
-        let caller = Caller::person(&visit.gateway.accounts.current(&sign_in.person).await?);
-        if caller.manages != Reach::Nothing {
-            sign_in.require_fit_to_administer(visit)?;
+        let caller = Caller::person(&request.gateway.accounts.current(&sign_in.person).await?);
+        if caller.manages != AdminScope::Nothing {
+            sign_in.require_fit_to_administer(request)?;
         }
         return Ok(caller);
     }
-    let centre = visit.trust().service_settings(&bearer.client).centre.clone();
+    let centre = request.trust().service_settings(&bearer.client).centre.clone();
     Ok(Caller {
         name: format!("client:{}", bearer.client),
         account: None,
         manages: if has("api:admin") {
-            centre.clone().map_or(Reach::Domain, Reach::Centre)
+            centre.clone().map_or(AdminScope::Domain, AdminScope::Centre)
         } else {
-            Reach::Nothing
+            AdminScope::Nothing
         },
         registers_for: centre.clone().filter(|_| has("api:register")),
         reports_for: centre.filter(|_| has("api:quotas")),
@@ -80,10 +80,10 @@ pub fn public_detail(refusal: &Refusal) -> String {
     }
 }
 
-fn problem(visit: &Visit, refusal: &Refusal) -> HttpResponse {
+fn problem(request: &Request, refusal: &Refusal) -> HttpResponse {
     let (status, detail) = (web::status_of(refusal.kind), public_detail(refusal));
     let title = status.canonical_reason().unwrap_or_default();
-    let body = Problem { title, status: status.as_u16(), detail, reference: visit.log(refusal) };
+    let body = Problem { title, status: status.as_u16(), detail, reference: request.log(refusal) };
     let mut response = HttpResponse::build(status);
     if status == StatusCode::UNAUTHORIZED {
         response.insert_header((header::WWW_AUTHENTICATE, CHALLENGE));

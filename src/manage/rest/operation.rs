@@ -14,11 +14,11 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
 use crate::base::error::{Kind, Refusal, Result};
-use crate::web::{Params, Visit};
+use crate::web::{Params, Request};
 
 /// `C` is what the API knows of the caller.
 pub struct Call<'a, C> {
-    pub visit: &'a Visit,
+    pub request: &'a Request,
     pub context: C,
     path: HashMap<&'a str, String>,
 }
@@ -59,7 +59,7 @@ where
         (In::schema_name() != "null" && !route.starts_with("GET"), Out::schema_name() != "null");
     let handler: Handler<C> = Box::new(move |call| {
         Box::pin(
-            async move { Ok(Answer::Json(json!(handler(call, read_input(call.visit, has_body)?).await?))) },
+            async move { Ok(Answer::Json(json!(handler(call, read_input(call.request, has_body)?).await?))) },
         )
     });
     Operation {
@@ -143,12 +143,12 @@ impl<C> Operation<C> {
         }
     }
 
-    pub async fn run(&self, visit: &Visit, context: C, segments: &[&str]) -> Result<HttpResponse> {
+    pub async fn run(&self, request: &Request, context: C, segments: &[&str]) -> Result<HttpResponse> {
         let parts = self.path.split('/').skip(1).zip(segments);
         let parts = parts.filter_map(|(wanted, given)| {
             Some((name_in(wanted)?, percent_decode_str(given).decode_utf8_lossy().into_owned()))
         });
-        let call = Call { visit, context, path: parts.collect() };
+        let call = Call { request, context, path: parts.collect() };
         Ok(match (self.handler)(&call).await? {
             Answer::Whole(response) => response,
             Answer::Json(Value::Null) => HttpResponse::new(self.status),
@@ -248,14 +248,14 @@ pub fn openapi<C, Error: JsonSchema>(
     })
 }
 
-fn read_input<In: DeserializeOwned + JsonSchema>(visit: &Visit, has_body: bool) -> Result<In> {
+fn read_input<In: DeserializeOwned + JsonSchema>(request: &Request, has_body: bool) -> Result<In> {
     let faulty = |problem: &dyn std::fmt::Display| Refusal::invalid("input", problem);
     if In::schema_name() == "null" {
         return serde_json::from_value(Value::Null).map_err(|error| faulty(&error));
     }
     if !has_body {
-        Params::parse(visit.request.query_string().as_bytes())?;
-        return serde_urlencoded::from_str(visit.request.query_string()).map_err(|error| faulty(&error));
+        Params::parse(request.http.query_string().as_bytes())?;
+        return serde_urlencoded::from_str(request.http.query_string()).map_err(|error| faulty(&error));
     }
-    crate::base::text::from_json(visit.body.to_vec()).map_err(|problem| faulty(&problem))
+    crate::base::text::from_json(request.body.to_vec()).map_err(|problem| faulty(&problem))
 }

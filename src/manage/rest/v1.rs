@@ -230,27 +230,27 @@ struct SessionInfo {
 }
 
 async fn session(call: &Call<'_>, (): ()) -> Result<SessionInfo> {
-    let reference = Reference::from_token(call.visit, call.visit.bearer_token().unwrap_or_default())?;
-    let (_, mut attributes) = reference.resolve(call.visit).await?;
+    let reference = Reference::from_token(call.request, call.request.bearer_token().unwrap_or_default())?;
+    let (_, mut attributes) = reference.resolve(call.request).await?;
     attributes.remove("session_token");
     Ok(SessionInfo { service: reference.service, attributes })
 }
 
 async fn change_password(call: &Call<'_>, change: PasswordChange) -> Result<()> {
-    let checked = password::authenticate(call.visit, call.own_name()?, &change.current_password).await;
+    let checked = password::authenticate(call.request, call.own_name()?, &change.current_password).await;
     let account = checked.map_err(|cause| {
         if cause.kind == Kind::Invalid { Refusal { kind: Kind::Forbidden, ..cause } } else { cause }
     })?;
     call.admin().change_own_password(&account, &change.password).await
 }
 
-fn named(paging: &Paging, names: Vec<String>) -> crate::accounts::management::Page<Named> {
+fn named(paging: &Paging, names: Vec<String>) -> crate::accounts::management::Paged<Named> {
     paging.among(names.into_iter().map(|name| Named { name }), |named| named.name.clone())
 }
 
 impl Call<'_> {
     fn admin(&self) -> Admin<'_> {
-        self.visit.admin(self.context.clone())
+        self.request.admin(self.context.clone())
     }
 
     fn own_name(&self) -> Result<&str> {

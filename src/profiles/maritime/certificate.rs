@@ -9,12 +9,12 @@ use crate::crypto::tls::PeerCertificates;
 use crate::identity::{Attributes, Authentication, Identity};
 use crate::profiles::maritime::pki::chain::refuse;
 use crate::profiles::maritime::registry::{Caller, Registry};
-use crate::web::Visit;
+use crate::web::Request;
 
 /// The certificate is there on the request that chose this provider, so no page is needed.
-pub async fn authenticate(visit: &Visit, login: Box<Login>) -> Result<Step> {
-    let presented = presented(visit)?;
-    let holder = Registry::new(&visit.gateway, Caller::default(), visit.now)?
+pub async fn authenticate(request: &Request, login: Box<Login>) -> Result<Step> {
+    let presented = presented(request)?;
+    let holder = Registry::new(&request.gateway, Caller::default(), request.now)?
         .verify_certificate(&presented)
         .await?
         .holder;
@@ -23,39 +23,39 @@ pub async fn authenticate(visit: &Visit, login: Box<Login>) -> Result<Step> {
         subject: Some(holder.mrn.to_lowercase()),
         attributes: Attributes::from([("displayName".into(), vec![holder.name])]),
         authentication: Authentication {
-            at: Some(visit.now),
+            at: Some(request.now),
             context: Some("urn:oasis:names:tc:SAML:2.0:ac:classes:TLSClient".into()),
             certificate: Some(presented.iter().map(Certificate::to_pem).collect()),
             ..Authentication::default()
         },
     };
-    broker::finish(visit, login, Proof::Brokered(identity)).await
+    broker::finish(request, login, Proof::Brokered(identity)).await
 }
 
 /// The chain that the client proved to hold. Certificates are public, so a header counts only where the
 /// operator has named it and the peer is one of their proxies.
-pub fn presented(visit: &Visit) -> Result<Vec<Certificate>> {
-    let config = &visit.gateway.config;
-    let is_proxy = visit.request.peer_addr().is_some_and(|peer| config.is_trusted_proxy(peer.ip()));
+pub fn presented(request: &Request) -> Result<Vec<Certificate>> {
+    let config = &request.gateway.config;
+    let is_proxy = request.http.peer_addr().is_some_and(|peer| config.is_trusted_proxy(peer.ip()));
     let header = config.registry.as_ref().and_then(|registry| registry.certificate_header.as_ref());
     match header.filter(|_| is_proxy) {
-        Some(name) => from_header(visit, name),
-        None => from_connection(visit),
+        Some(name) => from_header(request, name),
+        None => from_connection(request),
     }
 }
 
-fn from_header(visit: &Visit, name: &str) -> Result<Vec<Certificate>> {
-    if visit.request.headers().get_all(name).count() > 1 {
+fn from_header(request: &Request, name: &str) -> Result<Vec<Certificate>> {
+    if request.http.headers().get_all(name).count() > 1 {
         return Err(refuse("the certificate header is repeated"));
     }
-    let value = visit.header(name).filter(|value| !value.is_empty()).ok_or_else(none_presented)?;
+    let value = request.header(name).filter(|value| !value.is_empty()).ok_or_else(none_presented)?;
     let pem = percent_decode_str(value).decode_utf8_lossy();
     require_within_limits(pem.matches("-----BEGIN CERTIFICATE-----").count(), pem.len() * 3 / 4)?;
     Certificate::from_pem(&pem).map_err(refuse)
 }
 
-fn from_connection(visit: &Visit) -> Result<Vec<Certificate>> {
-    let PeerCertificates(chain) = visit.request.conn_data().ok_or_else(none_presented)?;
+fn from_connection(request: &Request) -> Result<Vec<Certificate>> {
+    let PeerCertificates(chain) = request.http.conn_data().ok_or_else(none_presented)?;
     require_within_limits(chain.len(), chain.iter().map(Vec::len).sum())?;
     chain.iter().map(|der| Certificate::from_der(der.clone()).map_err(refuse)).collect()
 }

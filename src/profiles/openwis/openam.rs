@@ -11,34 +11,39 @@ use crate::config::web_address;
 use crate::identity::Attributes;
 use crate::protocols::saml::{self, metadata};
 use crate::trust::Binding;
-use crate::web::{self, Visit};
+use crate::web::{self, Request};
 
-pub async fn route(visit: &Visit, method: &str, segments: &[&str]) -> Result<Step> {
+pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<Step> {
     Ok(match (method, segments) {
         ("GET" | "POST", ["SSORedirect" | "SSOPOST", "metaAlias", "idp"]) => {
-            saml::idp::single_sign_on(visit).await?
+            saml::idp::single_sign_on(request).await?
         }
         ("GET" | "POST", ["IDPSloRedirect" | "IDPSloPOST", "metaAlias", "idp"]) => {
-            saml::logout::receive_from_browser(visit, Side::Service).await?
+            saml::logout::receive_from_browser(request, Side::Service).await?
         }
         ("POST", ["IDPSloSoap", "metaAlias", "idp"]) => {
-            saml::logout::receive_by_soap(visit, Side::Service).await?
+            saml::logout::receive_by_soap(request, Side::Service).await?
         }
         ("GET", ["UI", "Logout"]) => Step::ConfirmLogout(Initiator::Person),
         ("GET", ["saml2", "jsp", "exportmetadata.jsp"]) => web::document(
             "text/xml",
-            metadata::identity_provider_at(&visit.gateway.config.domain, &visit.network, visit.now, path),
+            metadata::identity_provider_at(
+                &request.gateway.config.domain,
+                &request.network,
+                request.now,
+                path,
+            ),
         )
         .into(),
-        ("GET", ["spGetToken.jsp"]) => hand_out_token(visit).await?.into(),
+        ("GET", ["spGetToken.jsp"]) => hand_out_token(request).await?.into(),
         ("GET" | "POST", ["identity", "isTokenValid"]) => {
-            validity_as_text(visit, visit.params()?.get("tokenid")).await?.into()
+            validity_as_text(request, request.params()?.get("tokenid")).await?.into()
         }
         // OpenWIS 3.14.9 asks at this newer address, but still looks for the old text.
-        ("GET", ["json", "sessions", token]) => validity_as_text(visit, Some(token)).await?.into(),
-        ("GET", ["json", "sessions"]) => validity_as_text(visit, None).await?.into(),
+        ("GET", ["json", "sessions", token]) => validity_as_text(request, Some(token)).await?.into(),
+        ("GET", ["json", "sessions"]) => validity_as_text(request, None).await?.into(),
         ("POST", ["json", "sessions", token @ ..]) => {
-            let answer = match released(visit, token.first().copied().or(visit.header(COOKIE))).await? {
+            let answer = match released(request, token.first().copied().or(request.header(COOKIE))).await? {
                 Some((_, attributes)) => {
                     json!({ "valid": true, "uid": attributes.get("username").and_then(|names| names.first()), "realm": "/" })
                 }
@@ -46,34 +51,37 @@ pub async fn route(visit: &Visit, method: &str, segments: &[&str]) -> Result<Ste
             };
             web::json(StatusCode::OK, &answer).into()
         }
-        ("GET" | "POST", ["identity", "attributes"] | ["json", "users"]) => user_details(visit).await?.into(),
+        ("GET" | "POST", ["identity", "attributes"] | ["json", "users"]) => {
+            user_details(request).await?.into()
+        }
         _ => return Err(Refusal::not_found("such address")),
     })
 }
 
 /// OpenWIS 3.15 and later read the token from this cookie, on a domain that they share with us.
-pub fn set_token_cookie(visit: &Visit, admission: &Admission) -> Result<()> {
-    if !visit.network.settings.openwis
-        || !visit.trust().service_settings(&admission.request.service).is_openwis()
+pub fn set_token_cookie(request: &Request, admission: &Admission) -> Result<()> {
+    if !request.network.settings.openwis
+        || !request.trust().service_settings(&admission.request.service).is_openwis()
     {
         return Ok(());
     }
-    let cookie = Cookie::build((COOKIE, Reference::of(admission).token(visit)?))
+    let cookie = Cookie::build((COOKIE, Reference::of(admission).token(request)?))
         .path("/")
         .http_only(true)
-        .secure(visit.is_https());
-    let mut cookie = cookie.same_site(if visit.is_https() { SameSite::None } else { SameSite::Lax }).build();
-    if let Some(domain) = &visit.network.settings.common_domain {
+        .secure(request.is_https());
+    let mut cookie =
+        cookie.same_site(if request.is_https() { SameSite::None } else { SameSite::Lax }).build();
+    if let Some(domain) = &request.network.settings.common_domain {
         cookie.set_domain(domain.clone());
     }
-    visit.send_cookie(cookie.to_string());
+    request.send_cookie(cookie.to_string());
     Ok(())
 }
 
 /// Redirects to the given text followed by the token, which is empty unless a service of that origin
 /// has been admitted in this session.
-async fn hand_out_token(visit: &Visit) -> Result<HttpResponse> {
-    let (params, trust) = (visit.params()?, visit.trust());
+async fn hand_out_token(request: &Request) -> Result<HttpResponse> {
+    let (params, trust) = (request.params()?, request.trust());
     let address = params.require("spTokenAddress")?;
     // What is appended must not become part of the host.
     let origin_of = |text: &str| web_address(text).map(|url| url.origin().ascii_serialization());
@@ -87,25 +95,25 @@ async fn hand_out_token(visit: &Visit) -> Result<HttpResponse> {
         ));
     };
     let session =
-        Session::of_browser(visit).await?.filter(|session| session.current_sign_in(visit).is_some());
+        Session::of_browser(request).await?.filter(|session| session.current_sign_in(request).is_some());
     let reference = session.and_then(|session| {
         let admitted = session.participants.iter().map(|participant| participant.service.as_str());
         Reference::for_participant(&session, &trust.first_service_at(origin, admitted)?.id)
     });
-    let token = reference.map(|reference| reference.token(visit)).transpose()?;
+    let token = reference.map(|reference| reference.token(request)).transpose()?;
     Ok(web::redirect(&format!("{address}{}", token.unwrap_or_default())))
 }
 
-async fn validity_as_text(visit: &Visit, token: Option<&str>) -> Result<HttpResponse> {
+async fn validity_as_text(request: &Request, token: Option<&str>) -> Result<HttpResponse> {
     Ok(HttpResponse::Ok()
         .content_type(TEXT)
-        .body(format!("boolean={}\n", released(visit, token).await?.is_some())))
+        .body(format!("boolean={}\n", released(request, token).await?.is_some())))
 }
 
 /// The portal's parser wants `cn` with one value, no other name that starts like it, and another
 /// attribute after it.
-async fn user_details(visit: &Visit) -> Result<HttpResponse> {
-    let token = visit.params()?.owned("subjectid");
+async fn user_details(request: &Request) -> Result<HttpResponse> {
+    let token = request.params()?.owned("subjectid");
     // The portal deletes spaces and markers from a name, which could turn it into someone else's.
     let is_misread = |name: &String| {
         name.contains(|c: char| c.is_whitespace() || c == '=') || name.contains("userdetails")
@@ -113,12 +121,12 @@ async fn user_details(visit: &Visit) -> Result<HttpResponse> {
     let is_readable = |(_, attributes): &(String, Attributes)| {
         !attributes.get("username").into_iter().flatten().any(is_misread)
     };
-    let Some((service, attributes)) = released(visit, token.as_deref()).await?.filter(is_readable) else {
+    let Some((service, attributes)) = released(request, token.as_deref()).await?.filter(is_readable) else {
         return Ok(HttpResponse::Unauthorized()
             .content_type(TEXT)
             .body("exception.name=com.sun.identity.idsvcs.TokenExpired\n"));
     };
-    let trust = visit.trust();
+    let trust = request.trust();
     let wire_name = |name: &String| match trust.service_settings(&service).attribute_names.get(name) {
         _ if name == "username" => Some("cn".into()),
         Some(renamed) => Some(renamed.to_lowercase()).filter(|name| !name.starts_with("cn")),
@@ -149,9 +157,9 @@ async fn user_details(visit: &Visit) -> Result<HttpResponse> {
 }
 
 /// The token's service and what it may know. An invalid token is routine: portals probe with an empty one.
-async fn released(visit: &Visit, token: Option<&str>) -> Result<Option<(String, Attributes)>> {
-    let Ok(reference) = Reference::from_token(visit, token.unwrap_or_default()) else { return Ok(None) };
-    match reference.resolve(visit).await {
+async fn released(request: &Request, token: Option<&str>) -> Result<Option<(String, Attributes)>> {
+    let Ok(reference) = Reference::from_token(request, token.unwrap_or_default()) else { return Ok(None) };
+    match reference.resolve(request).await {
         Ok((_, attributes)) => Ok(Some((reference.service, attributes))),
         Err(refusal) if refusal.kind == Kind::Unauthenticated => Ok(None),
         Err(outage) => Err(outage),

@@ -6,36 +6,36 @@ use crate::base::error::{Refusal, Result};
 use crate::broker::remembered::{self, COOKIE};
 use crate::config::web_address;
 use crate::trust::ProviderRole;
-use crate::web::{self, Params, Visit, with_query};
+use crate::web::{self, Params, Request, with_query};
 
-pub fn reader(visit: &Visit) -> Result<HttpResponse> {
-    let (params, list) = (visit.params()?, remembered::encode(&remembered::read(visit)));
+pub fn reader(request: &Request) -> Result<HttpResponse> {
+    let (params, list) = (request.params()?, remembered::encode(&remembered::read(request)));
     Ok(web::redirect(&with_query(
-        return_address(visit, &params)?,
+        return_address(request, &params)?,
         &[(COOKIE, Some(list.as_str()).filter(|list| !list.is_empty()))],
     )))
 }
 
-pub async fn writer(visit: &Visit) -> Result<HttpResponse> {
-    let params = visit.params()?;
+pub async fn writer(request: &Request) -> Result<HttpResponse> {
+    let params = request.params()?;
     let known = match params.get(COOKIE) {
-        Some(id) if id != visit.network.idp_entity_id => visit.member::<ProviderRole>(id).await.map(drop),
+        Some(id) if id != request.network.idp_entity_id => request.member::<ProviderRole>(id).await.map(drop),
         _ => Ok(()),
     };
-    let address = return_address(visit, &params)?;
+    let address = return_address(request, &params)?;
     match (params.get(COOKIE), known) {
-        (Some(id), Ok(())) => remembered::record(visit, id, true),
+        (Some(id), Ok(())) => remembered::record(request, id, true),
         // The login that is passing through matters more than the cookie.
-        (_, Err(refusal)) => drop(visit.log(&refusal)),
+        (_, Err(refusal)) => drop(request.log(&refusal)),
         (None, _) => {}
     }
     Ok(web::redirect(address))
 }
 
-fn return_address<'a>(visit: &Visit, params: &'a Params) -> Result<&'a str> {
+fn return_address<'a>(request: &Request, params: &'a Params) -> Result<&'a str> {
     let address = params.require("RelayState")?;
     match web_address(address) {
-        Some(url) if visit.trust().has_origin(&url) => Ok(address),
+        Some(url) if request.trust().has_origin(&url) => Ok(address),
         url => {
             let origin = url.map(|url| url.origin().ascii_serialization());
             Err(Refusal::mismatch(

@@ -16,19 +16,21 @@ pub use self::page::home;
 use crate::base::error::{Kind, Refusal, Result, require_equal};
 use crate::broker::{self, Login, Step, remembered};
 use crate::config::web_address;
-use crate::platform::http_client::Reach;
+use crate::platform::http_client::AddressPolicy;
 use crate::trust::{self, Endpoint, LOCAL, Provider, ProviderRole, Service};
-use crate::web::{self, Params, Visit, with_query};
+use crate::web::{self, Params, Request, with_query};
 
 /// Sends the person to choose: at a partner's discovery service if one is up, else at our own page.
-pub async fn start(visit: &Visit, login: &Login) -> Result<HttpResponse> {
-    let (service, trust): (Arc<Service>, _) = (visit.member(&login.request.service).await?, visit.trust());
-    let own_page = with_query(&visit.network.url("/discovery"), &[("login", Some(&login.id))]);
+pub async fn start(request: &Request, login: &Login) -> Result<HttpResponse> {
+    let (service, trust): (Arc<Service>, _) =
+        (request.member(&login.request.service).await?, request.trust());
+    let own_page = with_query(&request.network.url("/discovery"), &[("login", Some(&login.id))]);
     // A partner's page cannot offer the providers of another circle, nor explain a rebuff.
-    let circle = trust.discovery_circle(&service, visit.now).filter(|_| login.rebuff.is_none());
+    let circle = trust.discovery_circle(&service, request.now).filter(|_| login.unusable_session.is_none());
     let candidates = circle.map(|circle| circle.discovery.as_slice()).unwrap_or_default();
-    let probes =
-        candidates.iter().map(|url| visit.gateway.outbound.is_up(url.as_str(), Reach::Anywhere, visit.now));
+    let probes = candidates
+        .iter()
+        .map(|url| request.gateway.http_client.is_up(url.as_str(), AddressPolicy::Anywhere, request.now));
     let Some((partner, _)) = candidates.iter().zip(join_all(probes).await).find(|(_, up)| *up) else {
         if let Some(circle) = circle {
             tracing::warn!(
@@ -39,74 +41,75 @@ pub async fn start(visit: &Visit, login: &Login) -> Result<HttpResponse> {
         return Ok(web::redirect(&own_page));
     };
     // The site that hosts the circle's service has the same circle file as the others.
-    if partner.as_str() == visit.network.url("/discovery") {
+    if partner.as_str() == request.network.url("/discovery") {
         return Ok(web::redirect(&own_page));
     }
-    let back = with_query(&visit.network.url("/discovery/return"), &[("login", Some(&login.id))]);
+    let back = with_query(&request.network.url("/discovery/return"), &[("login", Some(&login.id))]);
     Ok(web::redirect(&with_query(
         partner.as_str(),
-        &[("entityID", Some(&visit.network.sp_entity_id)), ("return", Some(&back))],
+        &[("entityID", Some(&request.network.sp_entity_id)), ("return", Some(&back))],
     )))
 }
 
 /// A partner's discovery service sends the person back. Its word counts no more than a click on our page.
-pub async fn returned(visit: &Visit) -> Result<Step> {
-    let params = visit.params()?;
-    let login = Login::resume(visit, params.require("login")?).await?;
+pub async fn returned(request: &Request) -> Result<Step> {
+    let params = request.params()?;
+    let login = Login::resume(request, params.require("login")?).await?;
     match params.get("entityID") {
         Some(id) => {
-            broker::choose(visit, login, if id == visit.network.idp_entity_id { LOCAL } else { id }, true)
+            broker::choose(request, login, if id == request.network.idp_entity_id { LOCAL } else { id }, true)
                 .await
         }
         None => {
-            Ok(web::redirect(&with_query(&visit.network.url("/discovery"), &[("login", Some(&login.id))]))
+            Ok(web::redirect(&with_query(&request.network.url("/discovery"), &[("login", Some(&login.id))]))
                 .into())
         }
     }
 }
 
 /// `/discovery`: for a login of ours, for another SP by the OASIS protocol, or on its own.
-pub async fn page(visit: &Visit) -> Result<Step> {
-    let params = visit.params()?;
-    if let Some(id) = params.get("forget").filter(|_| visit.is_post()) {
-        remembered::record(visit, remembered::public_id(visit, id), false);
+pub async fn page(request: &Request) -> Result<Step> {
+    let params = request.params()?;
+    if let Some(id) = params.get("forget").filter(|_| request.is_post()) {
+        remembered::record(request, remembered::public_id(request, id), false);
         let again: Vec<_> =
             ["login"].iter().chain(&OASIS_PARAMETERS).map(|name| (*name, params.get(name))).collect();
-        return Ok(web::redirect(&with_query(&visit.network.url("/discovery"), &again)).into());
+        return Ok(web::redirect(&with_query(&request.network.url("/discovery"), &again)).into());
     }
-    let choice = params.get("provider").filter(|_| visit.is_post());
+    let choice = params.get("provider").filter(|_| request.is_post());
     match (params.get("login"), params.get("entityID")) {
         (Some(id), _) => {
-            let login = Login::resume(visit, id).await?;
+            let login = Login::resume(request, id).await?;
             if let Some(provider) = choice {
-                return broker::choose(visit, login, provider, params.get("remember").is_some()).await;
+                return broker::choose(request, login, provider, params.get("remember").is_some()).await;
             }
-            let service = visit.member(&login.request.service).await?;
-            let notice =
-                login.rebuff.as_ref().map(|rebuff| (rebuff.explanation(visit), rebuff.reference.clone()));
+            let service = request.member(&login.request.service).await?;
+            let notice = login.unusable_session.as_ref().map(|unusable_session| {
+                (unusable_session.explanation(request), unusable_session.reference.clone())
+            });
             Chooser { service, context: vec![("login", id)], saml_only: false, notice }
-                .show(visit, &params)
+                .show(request, &params)
                 .await
                 .map(Step::from)
         }
         (None, Some(id)) => {
-            for_partner(visit, &params, id, choice).await.map(Step::from).map_err(|refusal| refusal.by(id))
+            for_partner(request, &params, id, choice).await.map(Step::from).map_err(|refusal| refusal.by(id))
         }
         (None, None) if params.get("return").is_some() => {
             Err(Refusal::invalid("parameters", "`entityID` is missing"))
         }
-        (None, None) => home(visit).await.map(Step::from),
+        (None, None) => home(request).await.map(Step::from),
     }
 }
 
 /// Identity Provider Discovery Service Protocol 2.4.
 async fn for_partner(
-    visit: &Visit,
+    request: &Request,
     params: &Params,
     entity_id: &str,
     choice: Option<&str>,
 ) -> Result<HttpResponse> {
-    let service: Arc<Service> = visit.member(entity_id).await?;
+    let service: Arc<Service> = request.member(entity_id).await?;
     params
         .get("policy")
         .map(|policy| require_equal("parameters", SINGLE_POLICY, Some(policy)))
@@ -116,11 +119,11 @@ async fn for_partner(
     let answer = |provider: Option<&Provider>| {
         web::redirect(&with_query(
             address,
-            &[(name, provider.map(|provider| remembered::public_id(visit, &provider.id)))],
+            &[(name, provider.map(|provider| remembered::public_id(request, &provider.id)))],
         ))
     };
     if let Some(choice) = choice {
-        let provider = visit.meet(entity_id, choice).await?.provider;
+        let provider = request.meet(entity_id, choice).await?.provider;
         if !provider.speaks_saml() {
             return Err(Refusal::new(
                 Kind::Untrusted,
@@ -129,21 +132,21 @@ async fn for_partner(
             ));
         }
         remembered::record(
-            visit,
-            remembered::public_id(visit, &provider.id),
+            request,
+            remembered::public_id(request, &provider.id),
             params.get("remember").is_some(),
         );
         return Ok(answer(Some(&provider)));
     }
     if matches!(params.get("isPassive"), Some("true" | "1")) {
-        let remembered = remembered::usable_for(visit, &service).await;
+        let remembered = remembered::usable_for(request, &service).await;
         return Ok(answer(
             remembered.iter().find(|provider| provider.speaks_saml()).map(|provider| &**provider),
         ));
     }
     let context = OASIS_PARAMETERS.into_iter().filter_map(|name| Some((name, params.get(name)?))).collect();
     Chooser { service: Arc::clone(&service), context, saml_only: true, notice: None }
-        .show(visit, params)
+        .show(request, params)
         .await
 }
 
@@ -172,8 +175,9 @@ fn return_address<'a>(service: &'a Service, asked: Option<&'a str>, id_parameter
 }
 
 /// A logo that a provider's metadata holds inline.
-pub fn logo(visit: &Visit) -> Result<HttpResponse> {
-    let provider = visit.trust().member::<ProviderRole>(visit.params()?.require("provider")?, visit.now)?;
+pub fn logo(request: &Request) -> Result<HttpResponse> {
+    let provider =
+        request.trust().member::<ProviderRole>(request.params()?.require("provider")?, request.now)?;
     let (media_type, image) =
         trust::logo(&provider).ok_or_else(|| Refusal::new(Kind::NotFound, "not-found", "no logo"))?;
     Ok(HttpResponse::Ok()

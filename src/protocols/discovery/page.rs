@@ -11,7 +11,7 @@ use crate::base::error::Result;
 use crate::base::text::{clipped, ignoring_accents};
 use crate::broker::{Session, remembered};
 use crate::trust::{LOCAL, Provider, ProviderRole, Service};
-use crate::web::{self, Frame, Params, Visit, with_query};
+use crate::web::{self, Frame, Params, Request, with_query};
 
 pub struct Chooser<'a> {
     pub service: Arc<Service>,
@@ -45,11 +45,11 @@ struct Choice {
 }
 
 impl Chooser<'_> {
-    pub async fn show(&self, visit: &Visit, params: &Params) -> Result<HttpResponse> {
-        let words = visit.words();
+    pub async fn show(&self, request: &Request, params: &Params) -> Result<HttpResponse> {
+        let words = request.words();
         let is_offered = |provider: &&Arc<Provider>| !self.saml_only || provider.speaks_saml();
-        let remembered: Vec<_> = remembered::usable_for(visit, &self.service).await;
-        let offer = visit.trust().offer(&self.service, visit.now);
+        let remembered: Vec<_> = remembered::usable_for(request, &self.service).await;
+        let offer = request.trust().offer(&self.service, request.now);
         let listed = || offer.providers.iter().filter(is_offered).filter(|provider| !provider.listing.hidden);
         let query: String = params.get("q").unwrap_or_default().chars().take(MAX_QUERY).collect();
         let is_search = listed().nth(MAX_LISTED).is_some();
@@ -88,14 +88,14 @@ impl Chooser<'_> {
 
         let mut address: Vec<_> = self.context.iter().map(|&(name, value)| (name, Some(value))).collect();
         address.push(("q", Some(query.as_str()).filter(|query| !query.is_empty())));
-        let frame = Frame::new(visit).translatable("/discovery", &address);
+        let frame = Frame::new(request).translatable("/discovery", &address);
         let more = (end < total).then(|| {
             with_query(
                 &with_query(&format!("{}/discovery", frame.prefix), &address),
                 &[("from", Some(&end.to_string()))],
             )
         });
-        let support = visit
+        let support = request
             .gateway
             .config
             .domain
@@ -148,7 +148,7 @@ impl Choice {
 }
 
 /// The gateway's own page: whether one is signed in, and the remembered domains to forget.
-pub async fn home(visit: &Visit) -> Result<HttpResponse> {
+pub async fn home(request: &Request) -> Result<HttpResponse> {
     #[derive(Template)]
     #[template(path = "home.html")]
     struct HomePage {
@@ -157,18 +157,18 @@ pub async fn home(visit: &Visit) -> Result<HttpResponse> {
         way_back: Option<(String, String)>,
         remembered: Vec<Choice>,
     }
-    let (frame, trust) = (Frame::new(visit).translatable("/discovery", &[]), visit.trust());
+    let (frame, trust) = (Frame::new(request).translatable("/discovery", &[]), request.trust());
     let choice = |id: &str| {
-        let id = if id == visit.network.idp_entity_id { LOCAL } else { id };
-        trust.member::<ProviderRole>(id, visit.now).ok().map(|provider| Choice::new(&frame, &provider))
+        let id = if id == request.network.idp_entity_id { LOCAL } else { id };
+        trust.member::<ProviderRole>(id, request.now).ok().map(|provider| Choice::new(&frame, &provider))
     };
-    let session = Session::of_browser(visit).await?;
+    let session = Session::of_browser(request).await?;
     let signed_in_at = session
         .as_ref()
-        .and_then(|session| choice(&session.current_sign_in(visit)?.provider))
+        .and_then(|session| choice(&session.current_sign_in(request)?.provider))
         .map(|choice| choice.name);
-    let remembered = remembered::read(visit).iter().rev().filter_map(|id| choice(id)).collect();
-    web::render(StatusCode::OK, &HomePage { frame, signed_in_at, remembered, way_back: visit.way_back() })
+    let remembered = remembered::read(request).iter().rev().filter_map(|id| choice(id)).collect();
+    web::render(StatusCode::OK, &HomePage { frame, signed_in_at, remembered, way_back: request.way_back() })
 }
 
 const MAX_LISTED: usize = 12;

@@ -9,44 +9,46 @@ use crate::base::error::{Refusal, Result};
 use crate::base::secret::{from_base64url, hashed};
 use crate::broker::{self, Admission, Step};
 use crate::config::web_address;
-use crate::identity::{Comparison, Decline, Demand, LoginRequest, OidcReply, Prompt, Reply, SubjectKind};
+use crate::identity::{
+    Comparison, Decline, LoginRequest, OidcReply, Prompt, Reply, RequestedContext, SubjectKind,
+};
 use crate::trust::{CERTIFICATE, GrantType, LOCAL};
-use crate::web::{self, Framing, Params, Visit, with_query};
+use crate::web::{self, Framing, Params, Request, with_query};
 
-pub async fn authorize(visit: &Visit) -> Result<Step> {
-    let params = visit.params()?;
-    let client = Client::find(visit, params.require("client_id")?)?;
-    visit.note_service(&client.id);
+pub async fn authorize(request: &Request) -> Result<Step> {
+    let params = request.params()?;
+    let client = Client::find(request, params.require("client_id")?)?;
+    request.note_service(&client.id);
     let reply = OidcReply {
         redirect_uri: params.require("redirect_uri").map_err(|refusal| refusal.by(&client.id))?.into(),
         state: params.owned("state"),
         form_post: params.get("response_mode") == Some("form_post"),
-        in_fragment: params.get("response_mode") == Some("fragment") && realm(visit).is_some(),
-        issuer: issuer(visit),
+        in_fragment: params.get("response_mode") == Some("fragment") && realm(request).is_some(),
+        issuer: issuer(request),
         ..OidcReply::default()
     };
     let redirect = RegisteredRedirect::check(&client, &reply)?;
-    match read_request(visit, &client, &params, reply.clone()) {
-        Ok(request) => broker::begin(visit, request).await,
+    match read_request(request, &client, &params, reply.clone()) {
+        Ok(login_request) => broker::begin(request, login_request).await,
         Err((code, cause)) => {
             let description = format!(
                 "{} (reference {})",
                 cause.check,
-                cause.clone().by(&client.id).log(&visit.network.name)
+                cause.clone().by(&client.id).log(&request.network.name)
             );
-            redirect.answer(visit, &[("error", code), ("error_description", &description)]).map(Step::from)
+            redirect.answer(request, &[("error", code), ("error_description", &description)]).map(Step::from)
         }
     }
 }
 
-pub fn admit(visit: &Visit, admission: &Admission, reply: &OidcReply) -> Result<HttpResponse> {
-    let redirect = RegisteredRedirect::check(&Client::find(visit, &admission.request.service)?, reply)?;
-    redirect.answer(visit, &[("code", &Grant::issue_code(visit, admission, reply)?)])
+pub fn admit(request: &Request, admission: &Admission, reply: &OidcReply) -> Result<HttpResponse> {
+    let redirect = RegisteredRedirect::check(&Client::find(request, &admission.request.service)?, reply)?;
+    redirect.answer(request, &[("code", &Grant::issue_code(request, admission, reply)?)])
 }
 
 pub fn decline(
-    visit: &Visit,
-    request: &LoginRequest,
+    request: &Request,
+    login_request: &LoginRequest,
     reply: &OidcReply,
     reason: Decline,
 ) -> Result<HttpResponse> {
@@ -55,8 +57,8 @@ pub fn decline(
         Decline::Cancelled | Decline::ProviderFailed => "access_denied",
         Decline::ContextNotMet => "unmet_authentication_requirements",
     };
-    RegisteredRedirect::check(&Client::find(visit, &request.service)?, reply)?
-        .answer(visit, &[("error", code)])
+    RegisteredRedirect::check(&Client::find(request, &login_request.service)?, reply)?
+        .answer(request, &[("error", code)])
 }
 
 /// Proof that the client has registered this address. Nothing is sent to a client without one.
@@ -76,13 +78,13 @@ impl<'a> RegisteredRedirect<'a> {
         }
     }
 
-    fn answer(&self, visit: &Visit, outcome: &[(&str, &str)]) -> Result<HttpResponse> {
+    fn answer(&self, request: &Request, outcome: &[(&str, &str)]) -> Result<HttpResponse> {
         let common = [("state", self.0.state.as_deref()), ("iss", Some(self.0.issuer.as_str()))];
         // A known MIR client takes all that follows `&code=`, so the code comes last and never first.
         let fields: Vec<_> =
             common.into_iter().chain(outcome.iter().map(|&(name, value)| (name, Some(value)))).collect();
         match (self.0.form_post, self.0.in_fragment) {
-            (true, _) => web::post_form(visit, &self.0.redirect_uri, &fields, Framing::Forbidden),
+            (true, _) => web::post_form(request, &self.0.redirect_uri, &fields, Framing::Forbidden),
             (_, true) => Ok(web::redirect(&format!(
                 "{}#{}",
                 self.0.redirect_uri,
@@ -126,7 +128,7 @@ fn differs_in_loopback_port(registered: &str, asked: &str) -> bool {
 type Checked<T> = Result<T, (&'static str, Refusal)>;
 
 fn read_request(
-    visit: &Visit,
+    request: &Request,
     client: &Client,
     params: &Params,
     mut reply: OidcReply,
@@ -134,7 +136,7 @@ fn read_request(
     check_flow(client, params, &reply)?;
     reply.code_challenge = read_challenge(client, params)?;
     reply.nonce = params.owned("nonce");
-    reply.scopes = read_scopes(visit, client, params)?;
+    reply.scopes = read_scopes(request, client, params)?;
     let claims: Value = match params.get("claims").map(serde_json::from_str).transpose() {
         Ok(None) => Value::Null,
         Ok(Some(claims @ Value::Object(_))) => claims,
@@ -166,10 +168,12 @@ fn read_request(
     if contexts.is_empty() {
         contexts = params.words("acr_values");
     }
-    let hinted =
-        params.get("id_token_hint").map(|hint| logout::read_hint(visit, hint, Some(&client.id))).transpose();
+    let hinted = params
+        .get("id_token_hint")
+        .map(|hint| logout::read_hint(request, hint, Some(&client.id)))
+        .transpose();
     let hinted = hinted.map_err(|cause| ("invalid_request", cause))?.map(|hint| hint.subject);
-    let alias = params.get("kc_idp_hint").filter(|_| realm(visit).is_some()).map(hinted_by_alias);
+    let alias = params.get("kc_idp_hint").filter(|_| realm(request).is_some()).map(hinted_by_alias);
     let subject_kind = if client.pairwise { SubjectKind::Pairwise } else { SubjectKind::Public };
     Ok(LoginRequest {
         // Only a form_post answer stays in the browser's history, from where Back would repeat it.
@@ -185,7 +189,7 @@ fn read_request(
         },
         // Its caller may hold several certificates and one cookie jar.
         max_age: if has("login") || client.is_certificate_client { Some(0) } else { max_age },
-        demand: (!contexts.is_empty()).then_some(Demand { contexts, comparison }),
+        requested_context: (!contexts.is_empty()).then_some(RequestedContext { contexts, comparison }),
         provider_hints: crate::identity::HINT_PARAMETERS
             .into_iter()
             .filter_map(|name| params.owned(name))
@@ -235,8 +239,8 @@ fn read_challenge(client: &Client, params: &Params) -> Checked<Option<String>> {
 }
 
 /// Scopes that we do not know are dropped (OIDC Core 3.1.2.1).
-fn read_scopes(visit: &Visit, client: &Client, params: &Params) -> Checked<Vec<String>> {
-    let (trust, mut scopes) = (visit.trust(), params.words("scope"));
+fn read_scopes(request: &Request, client: &Client, params: &Params) -> Checked<Vec<String>> {
+    let (trust, mut scopes) = (request.trust(), params.words("scope"));
     scopes.retain(|scope| match scope.as_str() {
         "offline_access" => client.may_use(GrantType::RefreshToken),
         _ => {

@@ -6,9 +6,9 @@ use actix_web::http::header::{self, HeaderValue};
 use serde_json::json;
 
 use crate::base::error::{Kind, Refusal};
-use crate::web::{self, Visit};
+use crate::web::{self, Request};
 
-pub type Outcome<T> = Result<T, ApiError>;
+pub type OAuthResult<T> = Result<T, ApiError>;
 
 pub struct ApiError {
     code: &'static str,
@@ -29,7 +29,7 @@ impl ApiError {
         Self { cause: self.cause.by(partner), ..self }
     }
 
-    pub fn render(self, visit: &Visit) -> HttpResponse {
+    pub fn render(self, request: &Request) -> HttpResponse {
         let (status, challenge) = match self.code {
             "invalid_client" => (StatusCode::UNAUTHORIZED, Some("Basic realm=\"fedgate\"".to_owned())),
             "invalid_token" if self.cause.check == "no-token" => {
@@ -42,7 +42,7 @@ impl ApiError {
             "temporarily_unavailable" => (StatusCode::SERVICE_UNAVAILABLE, None),
             _ => (StatusCode::BAD_REQUEST, None),
         };
-        let description = format!("reference {}", visit.log(&self.cause));
+        let description = format!("reference {}", request.log(&self.cause));
         let mut response =
             web::json(status, &json!({ "error": self.code, "error_description": description }));
         if let Some(challenge) = challenge.and_then(|challenge| HeaderValue::try_from(challenge).ok()) {
@@ -59,12 +59,12 @@ impl From<Refusal> for ApiError {
 }
 
 /// Renders an endpoint's outcome, readable by scripts of a registered origin.
-pub fn cross_origin(visit: &Visit, outcome: Outcome<HttpResponse>) -> HttpResponse {
-    let mut response = outcome.unwrap_or_else(|error| error.render(visit));
+pub fn cross_origin(request: &Request, outcome: OAuthResult<HttpResponse>) -> HttpResponse {
+    let mut response = outcome.unwrap_or_else(|error| error.render(request));
     let headers = response.headers_mut();
     headers.insert(header::PRAGMA, HeaderValue::from_static("no-cache"));
     headers.insert(header::VARY, HeaderValue::from_static("Origin"));
-    let origin = visit.header("origin").filter(|origin| visit.trust().allows_cors_from(origin));
+    let origin = request.header("origin").filter(|origin| request.trust().allows_cors_from(origin));
     if let Some(origin) = origin.and_then(|origin| HeaderValue::try_from(origin).ok()) {
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("WWW-Authenticate"));
@@ -72,9 +72,9 @@ pub fn cross_origin(visit: &Visit, outcome: Outcome<HttpResponse>) -> HttpRespon
     response
 }
 
-pub fn preflight(visit: &Visit) -> HttpResponse {
+pub fn preflight(request: &Request) -> HttpResponse {
     let mut response = HttpResponse::NoContent();
     response.insert_header((header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, DELETE"));
     response.insert_header((header::ACCESS_CONTROL_ALLOW_HEADERS, "Authorization, Content-Type"));
-    cross_origin(visit, Ok(response.insert_header((header::ACCESS_CONTROL_MAX_AGE, "600")).finish()))
+    cross_origin(request, Ok(response.insert_header((header::ACCESS_CONTROL_MAX_AGE, "600")).finish()))
 }

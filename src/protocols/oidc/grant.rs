@@ -14,7 +14,7 @@ use crate::broker::{Admission, Session, SignIn};
 use crate::identity::{Attributes, OidcReply};
 use crate::storage::state::{Slot, Version};
 use crate::trust::GrantType;
-use crate::web::Visit;
+use crate::web::Request;
 
 #[derive(Deserialize, Serialize)]
 pub struct Grant {
@@ -24,7 +24,8 @@ pub struct Grant {
     /// Absent for client credentials.
     pub user: Option<Rc<User>>,
     /// 0 while the code is unused; then the number of the one refresh token that works.
-    turn: u32,
+    #[serde(rename = "turn")]
+    generation: u32,
     /// When refreshing ends. The record stays for as long as the last access token after that.
     #[serde(with = "clock::compact")]
     pub refresh_until: Time,
@@ -45,7 +46,8 @@ pub struct User {
 #[derive(Deserialize, Serialize)]
 pub struct Ticket {
     grant: String,
-    turn: u32,
+    #[serde(rename = "turn")]
+    generation: u32,
     pub issued: i64,
     pub expires: i64,
     /// Set where a refresh asked for less than the grant has.
@@ -62,7 +64,7 @@ pub enum Use {
 }
 
 impl Grant {
-    pub fn issue_code(visit: &Visit, admission: &Admission, reply: &OidcReply) -> Result<String> {
+    pub fn issue_code(request: &Request, admission: &Admission, reply: &OidcReply) -> Result<String> {
         let user = User {
             subject: admission.subject.clone(),
             sign_in: admission.sign_in.clone(),
@@ -71,7 +73,7 @@ impl Grant {
             request: OidcReply { state: None, ..reply.clone() },
         };
         let refresh_until = match admission.request.offline {
-            true => visit.now + visit.gateway.config.tokens.offline.0,
+            true => request.now + request.gateway.config.tokens.offline.0,
             false => admission.session_ends,
         };
         let grant = Self {
@@ -79,67 +81,67 @@ impl Grant {
             client: admission.request.service.clone(),
             scopes: reply.scopes.clone(),
             user: Some(user.into()),
-            turn: 0,
+            generation: 0,
             version: Version::default(),
             refresh_until,
         };
-        visit.store_before_answering([slot(visit, &grant.id).put(&grant, visit.now + CODE_LIFETIME)?]);
-        grant.ticket(visit, Use::Code, visit.now + CODE_LIFETIME, None)
+        request.store_before_answering([slot(request, &grant.id).put(&grant, request.now + CODE_LIFETIME)?]);
+        grant.ticket(request, Use::Code, request.now + CODE_LIFETIME, None)
     }
 
-    pub async fn for_client(visit: &Visit, client: &Client, scopes: Vec<String>) -> Result<Self> {
+    pub async fn for_client(request: &Request, client: &Client, scopes: Vec<String>) -> Result<Self> {
         let grant = Self {
             id: random_id(),
             client: client.id.clone(),
             scopes,
             user: None,
-            turn: 1,
+            generation: 1,
             version: Version::default(),
-            refresh_until: visit.now,
+            refresh_until: request.now,
         };
-        slot(visit, &grant.id).add(&grant, visit.now + visit.gateway.config.tokens.access.0).await?;
+        slot(request, &grant.id).add(&grant, request.now + request.gateway.config.tokens.access.0).await?;
         Ok(grant)
     }
 
     pub fn ticket(
         &self,
-        visit: &Visit,
+        request: &Request,
         purpose: Use,
         expires: Time,
         narrowed: Option<Vec<String>>,
     ) -> Result<String> {
         let ticket = Ticket {
             grant: self.id.clone(),
-            turn: self.turn,
-            issued: visit.now.timestamp(),
+            generation: self.generation,
+            issued: request.now.timestamp(),
             expires: expires.timestamp(),
             narrowed,
         };
-        visit.seal(&[purpose.name()], &ticket)
+        request.seal(&[purpose.name()], &ticket)
     }
 
     /// The grant behind an unexpired code or token.
-    pub async fn open(visit: &Visit, purpose: Use, text: &str) -> Result<(Self, Ticket)> {
+    pub async fn open(request: &Request, purpose: Use, text: &str) -> Result<(Self, Ticket)> {
         let ticket: Option<Ticket> = match purpose == Use::Access && text.contains('.') {
             true => {
-                let claims = jwt::Unverified::parse(text)?.verify(&jwt::own_keys(visit))?;
-                claims.text("jti").and_then(|id| visit.unseal(&[Use::AccessId.name()], id))
+                let claims = jwt::Unverified::parse(text)?.verify(&jwt::own_keys(request))?;
+                claims.text("jti").and_then(|id| request.unseal(&[Use::AccessId.name()], id))
             }
-            false => visit.unseal(&[purpose.name()], text),
+            false => request.unseal(&[purpose.name()], text),
         };
         let refuse = |problem| Refusal::invalid(purpose.name(), problem);
         let ticket = ticket.ok_or_else(|| refuse("it was not issued on this network"))?;
-        if ticket.expires <= visit.now.timestamp() {
+        if ticket.expires <= request.now.timestamp() {
             return Err(refuse("it has expired"));
         }
         let (grant, version) =
-            slot(visit, &ticket.grant).get_versioned().await?.ok_or_else(|| refuse("it was revoked"))?;
+            slot(request, &ticket.grant).get_versioned().await?.ok_or_else(|| refuse("it was revoked"))?;
         Ok((Self { version, ..grant }, ticket))
     }
 
     /// Uses up a code or refresh token. A second use means that it was stolen, so it revokes everything
     /// (RFC 6749 4.1.2, RFC 9700 4.14).
-    pub async fn spend(mut self, visit: &Visit, client: &Client, ticket: &Ticket) -> Result<Self> {
+    pub async fn spend(mut self, request: &Request, client: &Client, ticket: &Ticket) -> Result<Self> {
         let advance = |grant: &mut Self| {
             if !grant.is_latest(ticket) {
                 return Err(Refusal::invalid(
@@ -147,24 +149,24 @@ impl Grant {
                     "this code or refresh token was used before; its tokens are now revoked",
                 ));
             }
-            grant.turn = grant.turn.saturating_add(1);
+            grant.generation = grant.generation.saturating_add(1);
             let last_issue =
-                if grant.is_refreshable(client) { grant.refresh_until.max(visit.now) } else { visit.now };
-            Ok(last_issue + visit.gateway.config.tokens.access.0)
+                if grant.is_refreshable(client) { grant.refresh_until.max(request.now) } else { request.now };
+            Ok(last_issue + request.gateway.config.tokens.access.0)
         };
-        let (slot, version) = (slot(visit, &self.id), std::mem::take(&mut self.version));
+        let (slot, version) = (slot(request, &self.id), std::mem::take(&mut self.version));
         match slot.update_from(self, version, advance).await {
             Err(refusal) if refusal.check == "replay" => slot.take().await.and(Err(refusal)),
             other => other?.ok_or_else(|| Refusal::invalid("replay", "the grant was revoked")),
         }
     }
 
-    pub async fn revoke(&self, visit: &Visit) -> Result<()> {
-        slot(visit, &self.id).take().await.map(drop)
+    pub async fn revoke(&self, request: &Request) -> Result<()> {
+        slot(request, &self.id).take().await.map(drop)
     }
 
     pub fn is_latest(&self, ticket: &Ticket) -> bool {
-        self.turn == ticket.turn
+        self.generation == ticket.generation
     }
 
     pub fn is_offline(&self) -> bool {
@@ -180,19 +182,23 @@ impl Grant {
 
 impl User {
     /// Checks session, circle, level and account as they are now. Gives what `service` may know.
-    pub async fn recheck(&self, visit: &Visit, service: &str) -> Result<Attributes> {
+    pub async fn recheck(&self, request: &Request, service: &str) -> Result<Attributes> {
         let (has_session, released) = tokio::join!(
-            Session::exists(visit, &self.session_id),
-            Admission::renew(visit, &self.sign_in, &self.session_id, service)
+            Session::exists(request, &self.session_id),
+            Admission::renew(request, &self.sign_in, &self.session_id, service)
         );
         if has_session? { released } else { Err(signed_out()) }
     }
 
     /// [`Self::recheck`], for those who go on to the session's limits.
-    pub async fn recheck_with_session(&self, visit: &Visit, service: &str) -> Result<(Session, Attributes)> {
+    pub async fn recheck_with_session(
+        &self,
+        request: &Request,
+        service: &str,
+    ) -> Result<(Session, Attributes)> {
         let (session, released) = tokio::join!(
-            Session::find(visit, &self.session_id),
-            Admission::renew(visit, &self.sign_in, &self.session_id, service)
+            Session::find(request, &self.session_id),
+            Admission::renew(request, &self.sign_in, &self.session_id, service)
         );
         Ok((session?.ok_or_else(signed_out)?, released?))
     }
@@ -213,8 +219,8 @@ impl Use {
     }
 }
 
-fn slot<'a>(visit: &'a Visit, id: &str) -> Slot<'a, Grant> {
-    visit.slot(&["grant", id])
+fn slot<'a>(request: &'a Request, id: &str) -> Slot<'a, Grant> {
+    request.slot(&["grant", id])
 }
 
 const CODE_LIFETIME: TimeDelta = TimeDelta::seconds(60);

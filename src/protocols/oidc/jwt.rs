@@ -14,7 +14,7 @@ use crate::base::error::{Refusal, Result};
 use crate::base::secret::{from_base64url, to_base64url};
 use crate::crypto::keys::Generation;
 use crate::trust::TokenAlgorithm;
-use crate::web::Visit;
+use crate::web::Request;
 
 /// Public-key algorithms only: never `none`, never a shared secret.
 pub const ACCEPTED: [Algorithm; 9] = [
@@ -38,13 +38,13 @@ const MAX_VALUES: usize = 20_000;
 const MAX_CANDIDATES: usize = 8;
 
 pub fn sign(
-    visit: &Visit,
+    request: &Request,
     algorithm: TokenAlgorithm,
     kind: &'static str,
     claims: &impl Serialize,
 ) -> Result<String> {
-    let ring = visit.network.keys.load();
-    let keys = ring.active(visit.now);
+    let ring = request.network.keys.load();
+    let keys = ring.active(request.now);
     let (name, key_id) = match algorithm {
         TokenAlgorithm::RS256 => ("RS256", &keys.signing.id),
         TokenAlgorithm::ES256 => ("ES256", &keys.ec.id),
@@ -63,7 +63,7 @@ pub fn sign(
 }
 
 /// This network's published keys.
-pub fn own_keys(visit: &Visit) -> CoreJsonWebKeySet {
+pub fn own_keys(request: &Request) -> CoreJsonWebKeySet {
     let public = |generation: &Generation| {
         let ((modulus, exponent), (x, y)) =
             (generation.signing.modulus_and_exponent(), generation.ec.coordinates());
@@ -81,7 +81,7 @@ pub fn own_keys(visit: &Visit) -> CoreJsonWebKeySet {
             ),
         ]
     };
-    CoreJsonWebKeySet::new(visit.network.keys.load().published(visit.now).flat_map(public).collect())
+    CoreJsonWebKeySet::new(request.network.keys.load().published(request.now).flat_map(public).collect())
 }
 
 /// A token whose signature has not been checked.

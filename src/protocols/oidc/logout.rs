@@ -13,34 +13,34 @@ use super::{Client, issuer, remote};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::random_id;
 use crate::broker::{Initiator, Leaver, Logout, Progress, Session, Side, Step};
-use crate::platform::http_client::{self, Reach};
+use crate::platform::http_client::{self, AddressPolicy};
 use crate::trust::Provider;
-use crate::web::{self, Visit, with_query};
+use crate::web::{self, Request, with_query};
 
 /// RP-Initiated Logout 1.0. Without an ID token of this very session, the person is asked first.
-pub async fn requested_by_client(visit: &Visit) -> Result<Step> {
-    let params = visit.params()?;
+pub async fn requested_by_client(request: &Request) -> Result<Step> {
+    let params = request.params()?;
     let hint = params
         .get("id_token_hint")
-        .map(|hint| read_hint(visit, hint, params.get("client_id")))
+        .map(|hint| read_hint(request, hint, params.get("client_id")))
         .transpose()?;
     let redirect_uri = params
         .owned("post_logout_redirect_uri")
-        .or_else(|| super::realm(visit).and(params.owned("redirect_uri")));
+        .or_else(|| super::realm(request).and(params.owned("redirect_uri")));
     let initiator = match hint.as_ref().map(|hint| hint.client.as_str()).or(params.get("client_id")) {
         Some(client) => {
-            redirect_uri.as_deref().map(|uri| require_registered(visit, client, uri)).transpose()?;
+            redirect_uri.as_deref().map(|uri| require_registered(request, client, uri)).transpose()?;
             Initiator::OidcClient {
-                client: Client::find(visit, client)?.id.clone(),
+                client: Client::find(request, client)?.id.clone(),
                 redirect_uri,
                 state: params.owned("state"),
             }
         }
         None => Initiator::Person,
     };
-    match (Session::of_browser(visit).await?, hint.and_then(|hint| hint.session)) {
+    match (Session::of_browser(request).await?, hint.and_then(|hint| hint.session)) {
         (Some(session), Some(named)) if session.id == named => {
-            Ok(Step::Logout(Logout::begin(visit, &[named], initiator).await?))
+            Ok(Step::Logout(Logout::begin(request, &[named], initiator).await?))
         }
         _ => Ok(Step::ConfirmLogout(initiator)),
     }
@@ -48,16 +48,16 @@ pub async fn requested_by_client(visit: &Visit) -> Result<Step> {
 
 /// Where the initiating client wants the browser afterwards.
 pub fn return_address(
-    visit: &Visit,
+    request: &Request,
     client: &str,
     redirect_uri: &str,
     state: Option<&str>,
 ) -> Result<String> {
-    require_registered(visit, client, redirect_uri).map(|()| with_query(redirect_uri, &[("state", state)]))
+    require_registered(request, client, redirect_uri).map(|()| with_query(redirect_uri, &[("state", state)]))
 }
 
-fn require_registered(visit: &Visit, client: &str, uri: &str) -> Result<()> {
-    let client = Client::find(visit, client)?;
+fn require_registered(request: &Request, client: &str, uri: &str) -> Result<()> {
+    let client = Client::find(request, client)?;
     match client.post_logout_redirect_uris.iter().any(|registered| registered == uri) {
         true => Ok(()),
         false => {
@@ -73,28 +73,30 @@ pub(super) struct Hint {
 }
 
 /// Reads an ID token of ours, which may have expired.
-pub(super) fn read_hint(visit: &Visit, token: &str, expected_client: Option<&str>) -> Result<Hint> {
-    let claims = Unverified::parse(token)?.verify(&jwt::own_keys(visit))?;
-    require_equal("issuer", &issuer(visit), claims.text("iss"))?;
+pub(super) fn read_hint(request: &Request, token: &str, expected_client: Option<&str>) -> Result<Hint> {
+    let claims = Unverified::parse(token)?.verify(&jwt::own_keys(request))?;
+    require_equal("issuer", &issuer(request), claims.text("iss"))?;
     require_equal("id-token", "JWT", claims.text("typ").or(claims.kind.as_deref()))?;
     let client = claims.text("aud").unwrap_or_default();
     expected_client.map(|expected| require_equal("audience", expected, Some(client))).transpose()?;
-    let session = claims.text("sid").and_then(|index| Session::id_behind(visit, client, index));
+    let session = claims.text("sid").and_then(|index| Session::id_behind(request, client, index));
     Ok(Hint { client: client.into(), subject: claims.text("sub").unwrap_or_default().into(), session })
 }
 
 /// Back-Channel Logout 1.0, to a client. False if it has no such address.
-pub async fn tell_client(visit: &Visit, leaver: &Leaver) -> Result<bool> {
-    let client = Client::find(visit, &leaver.partner)?;
+pub async fn tell_client(request: &Request, leaver: &Leaver) -> Result<bool> {
+    let client = Client::find(request, &leaver.partner)?;
     let Some(address) = &client.backchannel_logout_uri else { return Ok(false) };
-    let now = visit.now.timestamp();
+    let now = request.now.timestamp();
     let claims = json!({
-        "iss": issuer(visit), "aud": client.id, "iat": now, "exp": now + 120, "jti": random_id(),
+        "iss": issuer(request), "aud": client.id, "iat": now, "exp": now + 120, "jti": random_id(),
         "sub": leaver.name.value, "sid": leaver.index, "events": { LOGOUT_EVENT: {} },
     });
-    let body = format!("logout_token={}", jwt::sign(visit, client.signing_algorithm, "logout+jwt", &claims)?);
-    let request = visit.gateway.outbound.request(Method::POST, address.as_str(), Reach::Anywhere)?;
-    match http_client::send(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(body))
+    let body =
+        format!("logout_token={}", jwt::sign(request, client.signing_algorithm, "logout+jwt", &claims)?);
+    let call =
+        request.gateway.http_client.request(Method::POST, address.as_str(), AddressPolicy::Anywhere)?;
+    match http_client::send(call.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(body))
         .await?
         .status
     {
@@ -104,25 +106,25 @@ pub async fn tell_client(visit: &Visit, leaver: &Leaver) -> Result<bool> {
 }
 
 /// Front-Channel Logout 1.0, to a client: its bare address, and the one for this session.
-pub fn client_frame(visit: &Visit, leaver: &Leaver) -> Option<(String, String)> {
+pub fn client_frame(request: &Request, leaver: &Leaver) -> Option<(String, String)> {
     let address =
-        Client::find(visit, &leaver.partner).ok()?.frontchannel_logout_uri.as_ref()?.as_str().to_owned();
-    let personal = with_query(&address, &[("iss", Some(&issuer(visit))), ("sid", leaver.index.as_deref())]);
+        Client::find(request, &leaver.partner).ok()?.frontchannel_logout_uri.as_ref()?.as_str().to_owned();
+    let personal = with_query(&address, &[("iss", Some(&issuer(request))), ("sid", leaver.index.as_deref())]);
     Some((address, personal))
 }
 
 /// RP-Initiated Logout 1.0, at a provider: its bare address, and the one for this session.
 pub async fn provider_address(
-    visit: &Visit,
+    request: &Request,
     provider: &Provider,
     leaver: &Leaver,
     ticket: &str,
 ) -> Result<Option<(String, String)>> {
     let settings = as_oidc(provider)?;
-    let Some(address) = remote::discover(visit, settings).await?.end_session_endpoint.clone() else {
+    let Some(address) = remote::discover(request, settings).await?.end_session_endpoint.clone() else {
         return Ok(None);
     };
-    let back = visit.network.url("/oidc/logout/return");
+    let back = request.network.url("/oidc/logout/return");
     let query = [
         ("id_token_hint", leaver.proof.as_deref()),
         ("client_id", Some(&*settings.client_id)),
@@ -132,20 +134,20 @@ pub async fn provider_address(
     Ok(Some((address.as_str().into(), with_query(address.as_str(), &query))))
 }
 
-pub async fn returned_from_provider(visit: &Visit) -> Result<Step> {
+pub async fn returned_from_provider(request: &Request) -> Result<Step> {
     let (mut logout, position) =
-        Logout::by_ticket(visit, visit.params()?.require("state")?, Side::Provider).await?;
-    logout.record(visit, &[(position, Progress::SignedOut)]).await?;
+        Logout::by_ticket(request, request.params()?.require("state")?, Side::Provider).await?;
+    logout.record(request, &[(position, Progress::SignedOut)]).await?;
     Ok(Step::ResumeLogout(logout))
 }
 
 /// Back-Channel Logout 1.0 2.6, from a provider.
-pub async fn told_by_provider(visit: &Visit, provider_id: &str) -> Result<Step> {
+pub async fn told_by_provider(request: &Request, provider_id: &str) -> Result<Step> {
     let outcome = async {
-        let provider: Arc<Provider> = visit.member(provider_id).await?;
-        let discovery = remote::discover(visit, as_oidc(&provider)?).await?;
+        let provider: Arc<Provider> = request.member(provider_id).await?;
+        let discovery = remote::discover(request, as_oidc(&provider)?).await?;
         let (claims, _) =
-            verify_from(visit, &provider, &discovery, visit.params()?.require("logout_token")?).await?;
+            verify_from(request, &provider, &discovery, request.params()?.require("logout_token")?).await?;
         let is_logout = claims
             .all
             .get("events")
@@ -156,12 +158,12 @@ pub async fn told_by_provider(visit: &Visit, provider_id: &str) -> Result<Step> 
         else {
             return Err(Refusal::invalid("logout-token", "expected jti, iat, the logout event and no nonce"));
         };
-        let sessions = sessions_named(visit, provider_id, claims.text("sub"), claims.text("sid")).await?;
-        let until =
-            claims.require_current(visit.now, visit.skew(visit.trust().provider_settings(provider_id)))?;
-        visit.use_once(&["logout-token", provider_id, id], until).await?;
+        let sessions = sessions_named(request, provider_id, claims.text("sub"), claims.text("sid")).await?;
+        let until = claims
+            .require_current(request.now, request.skew(request.trust().provider_settings(provider_id)))?;
+        request.use_once(&["logout-token", provider_id, id], until).await?;
         Logout::begin(
-            visit,
+            request,
             &sessions,
             Initiator::OidcProvider { provider: provider_id.into(), by_browser: false },
         )
@@ -171,17 +173,17 @@ pub async fn told_by_provider(visit: &Visit, provider_id: &str) -> Result<Step> 
 }
 
 /// Front-Channel Logout 1.0, from a provider. Its only proof is the session id, so that is required.
-pub async fn framed_by_provider(visit: &Visit, provider_id: &str) -> Result<Step> {
+pub async fn framed_by_provider(request: &Request, provider_id: &str) -> Result<Step> {
     let outcome = async {
-        let (params, provider): (_, Arc<Provider>) = (visit.params()?, visit.member(provider_id).await?);
-        let discovery = remote::discover(visit, as_oidc(&provider)?).await?;
+        let (params, provider): (_, Arc<Provider>) = (request.params()?, request.member(provider_id).await?);
+        let discovery = remote::discover(request, as_oidc(&provider)?).await?;
         // Entra ID sends the session id alone.
         if params.get("iss").is_some() && !discovery.issuer.contains(remote::TENANT) {
             require_equal("issuer", &discovery.issuer, params.get("iss"))?;
         }
-        let sessions = sessions_named(visit, provider_id, None, Some(params.require("sid")?)).await?;
+        let sessions = sessions_named(request, provider_id, None, Some(params.require("sid")?)).await?;
         Logout::begin(
-            visit,
+            request,
             &sessions,
             Initiator::OidcProvider { provider: provider_id.into(), by_browser: true },
         )
@@ -191,7 +193,7 @@ pub async fn framed_by_provider(visit: &Visit, provider_id: &str) -> Result<Step
 }
 
 async fn sessions_named(
-    visit: &Visit,
+    request: &Request,
     provider: &str,
     subject: Option<&str>,
     index: Option<&str>,
@@ -211,7 +213,7 @@ async fn sessions_named(
     let mut ids = std::collections::BTreeSet::new();
     for handle in subject.into_iter().chain(index) {
         ids.extend(
-            Session::known_upstream_as(visit, provider, handle)
+            Session::known_upstream_as(request, provider, handle)
                 .await?
                 .into_iter()
                 .filter(is_named)

@@ -4,17 +4,17 @@ use actix_web::HttpResponse;
 use serde_json::json;
 
 use super::{issuer, jwt};
-use crate::web::{self, Visit};
+use crate::web::{self, Request};
 
-pub fn configuration(visit: &Visit) -> HttpResponse {
-    let trust = visit.trust();
+pub fn configuration(request: &Request) -> HttpResponse {
+    let trust = request.trust();
     let url = |path: &str| match KEYCLOAK_PATHS
         .iter()
         .find(|(ours, _)| path.strip_prefix("/oidc/") == Some(ours))
-        .filter(|_| super::realm(visit).is_some())
+        .filter(|_| super::realm(request).is_some())
     {
-        Some((_, theirs)) => format!("{}/protocol/openid-connect/{theirs}", issuer(visit)),
-        None => visit.network.url(path),
+        Some((_, theirs)) => format!("{}/protocol/openid-connect/{theirs}", issuer(request)),
+        None => request.network.url(path),
     };
     let definitions = trust.attributes().iter().map(|(_, definition)| definition);
     let scopes: std::collections::BTreeSet<_> =
@@ -26,7 +26,7 @@ pub fn configuration(visit: &Visit) -> HttpResponse {
     let confidential = ["client_secret_basic", "client_secret_post", "private_key_jwt"];
     let any = [confidential.as_slice(), &["none"]].concat();
     let document = json!({
-        "issuer": issuer(visit),
+        "issuer": issuer(request),
         "authorization_endpoint": url("/oidc/authorize"),
         "token_endpoint": url("/oidc/token"),
         "userinfo_endpoint": url("/oidc/userinfo"),
@@ -47,7 +47,7 @@ pub fn configuration(visit: &Visit) -> HttpResponse {
         "prompt_values_supported": ["none", "login", "consent", "select_account"],
         "scopes_supported": scopes,
         "claims_supported": claims,
-        "acr_values_supported": visit.gateway.config.assurance_levels.names(),
+        "acr_values_supported": request.gateway.config.assurance_levels.names(),
         "claims_parameter_supported": true,
         "request_parameter_supported": false,
         "request_uri_parameter_supported": false,
@@ -60,8 +60,8 @@ pub fn configuration(visit: &Visit) -> HttpResponse {
     web::document("application/json", document.to_string())
 }
 
-pub fn keys(visit: &Visit) -> HttpResponse {
-    web::document("application/json", json!(jwt::own_keys(visit)).to_string())
+pub fn keys(request: &Request) -> HttpResponse {
+    web::document("application/json", json!(jwt::own_keys(request)).to_string())
 }
 
 /// Our endpoints under `/oidc/`, and Keycloak's names for them.

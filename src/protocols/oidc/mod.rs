@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use crate::base::error::{Kind, Refusal, Result};
 use crate::trust::{OidcClient, Service};
-use crate::web::Visit;
+use crate::web::Request;
 
 pub use self::error::{cross_origin, preflight};
 
@@ -28,8 +28,8 @@ struct Client {
 }
 
 impl Client {
-    fn find(visit: &Visit, id: &str) -> Result<Self> {
-        let service: Arc<Service> = visit.trust().member(id, visit.now)?;
+    fn find(request: &Request, id: &str) -> Result<Self> {
+        let service: Arc<Service> = request.trust().member(id, request.now)?;
         match &service.role {
             crate::trust::ServiceRole::Oidc(settings) => Ok(Self { settings: Arc::clone(settings), service }),
             _ => {
@@ -52,17 +52,17 @@ impl std::ops::Deref for Client {
 pub const REALMS: [&str; 2] = ["MCP", "MaritimeCloud"];
 
 /// The realm that was called, if any.
-fn realm(visit: &Visit) -> Option<&str> {
-    let name = visit
-        .request
+fn realm(request: &Request) -> Option<&str> {
+    let name = request
+        .http
         .path()
-        .strip_prefix(visit.network.prefix())?
+        .strip_prefix(request.network.prefix())?
         .strip_prefix("/auth/realms/")?
         .split('/')
         .next()?;
     REALMS.contains(&name).then_some(name)
 }
 
-fn issuer(visit: &Visit) -> String {
-    visit.network.url(&realm(visit).map(|name| format!("/auth/realms/{name}")).unwrap_or_default())
+fn issuer(request: &Request) -> String {
+    request.network.url(&realm(request).map(|name| format!("/auth/realms/{name}")).unwrap_or_default())
 }

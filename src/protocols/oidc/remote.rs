@@ -16,9 +16,9 @@ use super::jwt::Unverified;
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::config::{SecureUrl, is_loopback};
-use crate::platform::http_client::{self, Reach};
+use crate::platform::http_client::{self, AddressPolicy};
 use crate::trust::OidcProvider;
-use crate::web::Visit;
+use crate::web::Request;
 
 /// Where Entra ID's multi-tenant issuer has the tenant's id.
 pub const TENANT: &str = "{tenantid}";
@@ -38,11 +38,11 @@ pub struct Discovery {
     pub authorization_response_iss_parameter_supported: bool,
 }
 
-pub async fn discover(visit: &Visit, provider: &OidcProvider) -> Result<Arc<Discovery>> {
+pub async fn discover(request: &Request, provider: &OidcProvider) -> Result<Arc<Discovery>> {
     let discovery = cached::<Discovery>(
-        visit,
+        request,
         &provider.issuer.join("/.well-known/openid-configuration"),
-        provider.reach,
+        provider.address_policy,
         |_| false,
     )
     .await?;
@@ -76,12 +76,12 @@ impl Discovery {
 
 /// The key set, fetched again if the token names a key that it lacks.
 pub async fn keys_for(
-    visit: &Visit,
+    request: &Request,
     address: &str,
-    reach: Reach,
+    address_policy: AddressPolicy,
     token: &Unverified<'_>,
 ) -> Result<Arc<CoreJsonWebKeySet>> {
-    cached(visit, address, reach, |keys| token.needs_other_keys(keys)).await
+    cached(request, address, address_policy, |keys| token.needs_other_keys(keys)).await
 }
 
 pub async fn json<T: DeserializeOwned>(request: RequestBuilder, what: &str) -> Result<T> {
@@ -155,33 +155,33 @@ struct Cache<T> {
 
 /// `is_stale` asks for a fetch before the copy is old. Anyone can cause that, so it is rationed.
 async fn cached<T: DeserializeOwned + Send + Sync + 'static>(
-    visit: &Visit,
+    request: &Request,
     address: &str,
-    reach: Reach,
+    address_policy: AddressPolicy,
     is_stale: impl Fn(&T) -> bool,
 ) -> Result<Arc<T>> {
-    let documents = visit.network.cache::<Documents<T>>("partners' documents");
-    let key = format!("{reach:?} {address}");
+    let documents = request.network.cache::<Documents<T>>("partners' documents");
+    let key = format!("{address_policy:?} {address}");
     let place = documents.place(&key);
     let mut cache = place.lock().await;
     let fetch = async || -> Result<Arc<T>> {
-        let request = visit.gateway.outbound.request(Method::GET, address, reach)?;
-        let (document, size) = json_with_size(request, address).await?;
+        let call = request.gateway.http_client.request(Method::GET, address, address_policy)?;
+        let (document, size) = json_with_size(call, address).await?;
         documents.note_size(&key, &place, size);
         Ok(Arc::new(document))
     };
-    match cache.outcome.clone().filter(|(until, _)| visit.now < *until) {
-        Some((_, Ok(copy))) if visit.now >= cache.next_early_fetch && is_stale(&copy) => {
-            cache.next_early_fetch = visit.now + EARLY_FETCH_PAUSE;
+    match cache.outcome.clone().filter(|(until, _)| request.now < *until) {
+        Some((_, Ok(copy))) if request.now >= cache.next_early_fetch && is_stale(&copy) => {
+            cache.next_early_fetch = request.now + EARLY_FETCH_PAUSE;
             let fresh = fetch().await?;
-            cache.outcome = Some((visit.now + LIFETIME, Ok(Arc::clone(&fresh))));
+            cache.outcome = Some((request.now + LIFETIME, Ok(Arc::clone(&fresh))));
             Ok(fresh)
         }
         Some((_, outcome)) => outcome,
         None => {
             let outcome = fetch().await;
             // A failure is kept for a moment, so that those who queued behind it do not each wait again.
-            let until = if outcome.is_ok() { visit.now + LIFETIME } else { visit.gateway.clock.now() };
+            let until = if outcome.is_ok() { request.now + LIFETIME } else { request.gateway.clock.now() };
             cache.outcome = Some((until, outcome.clone()));
             outcome
         }

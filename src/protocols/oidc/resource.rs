@@ -4,13 +4,13 @@ use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use serde_json::{Map, Value, json};
 
-use super::error::{ApiError, Outcome};
+use super::error::{ApiError, OAuthResult};
 use super::grant::{Grant, Ticket, Use};
 use super::token::extend;
 use super::{Client, claims, client_auth, issuer};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::broker::SignIn;
-use crate::web::{self, Visit};
+use crate::web::{self, Request};
 
 /// Who stands behind an access token that is good at this moment.
 pub struct Bearer {
@@ -21,16 +21,16 @@ pub struct Bearer {
 }
 
 /// For our own APIs.
-pub async fn bearer(visit: &Visit) -> Result<Bearer> {
+pub async fn bearer(request: &Request) -> Result<Bearer> {
     let check = async {
         let token =
-            visit.bearer_token().ok_or_else(|| Refusal::invalid("no-token", "no bearer token was sent"))?;
-        let (grant, ticket) = Grant::open(visit, Use::Access, token).await?;
-        let client = Client::find(visit, &grant.client)?;
-        if !client.audiences.is_empty() && !client.audiences.contains(&issuer(visit)) {
-            return Err(Refusal::mismatch("audience", issuer(visit), &client.audiences));
+            request.bearer_token().ok_or_else(|| Refusal::invalid("no-token", "no bearer token was sent"))?;
+        let (grant, ticket) = Grant::open(request, Use::Access, token).await?;
+        let client = Client::find(request, &grant.client)?;
+        if !client.audiences.is_empty() && !client.audiences.contains(&issuer(request)) {
+            return Err(Refusal::mismatch("audience", issuer(request), &client.audiences));
         }
-        person(visit, &grant, &ticket, &client.id).await?;
+        person(request, &grant, &ticket, &client.id).await?;
         let scopes =
             scopes(&grant, &ticket).iter().filter(|scope| client.scopes.contains(scope)).cloned().collect();
         Ok(Bearer { client: grant.client, scopes, sign_in: grant.user.map(|user| user.sign_in.clone()) })
@@ -40,14 +40,14 @@ pub async fn bearer(visit: &Visit) -> Result<Bearer> {
     })
 }
 
-pub async fn userinfo(visit: &Visit) -> Outcome<HttpResponse> {
+pub async fn userinfo(request: &Request) -> OAuthResult<HttpResponse> {
     let invalid_token = |cause| ApiError::new("invalid_token", cause);
-    let in_header = visit.bearer_token().map(Into::into);
-    let in_form = if visit.is_post() { visit.params()?.owned("access_token") } else { None };
+    let in_header = request.bearer_token().map(Into::into);
+    let in_form = if request.is_post() { request.params()?.owned("access_token") } else { None };
     let token = in_header
         .or(in_form)
         .ok_or_else(|| ApiError::because("invalid_token", "no-token", "no access token was sent"))?;
-    let (grant, ticket) = Grant::open(visit, Use::Access, &token).await.map_err(invalid_token)?;
+    let (grant, ticket) = Grant::open(request, Use::Access, &token).await.map_err(invalid_token)?;
     if grant.user.is_none() || !scopes(&grant, &ticket).iter().any(|scope| scope == "openid") {
         return Err(ApiError::because(
             "insufficient_scope",
@@ -56,15 +56,15 @@ pub async fn userinfo(visit: &Visit) -> Outcome<HttpResponse> {
         )
         .by(&grant.client));
     }
-    let claims = person(visit, &grant, &ticket, &grant.client)
+    let claims = person(request, &grant, &ticket, &grant.client)
         .await
         .map_err(|cause| invalid_token(cause).by(&grant.client))?;
     Ok(web::json(StatusCode::OK, &claims))
 }
 
-pub async fn introspect(visit: &Visit) -> Outcome<HttpResponse> {
-    let params = visit.params()?;
-    let caller = client_auth::authenticate(visit, &params).await?;
+pub async fn introspect(request: &Request) -> OAuthResult<HttpResponse> {
+    let params = request.params()?;
+    let caller = client_auth::authenticate(request, &params).await?;
     if caller.is_public() {
         return Err(ApiError::because(
             "invalid_client",
@@ -73,7 +73,7 @@ pub async fn introspect(visit: &Visit) -> Outcome<HttpResponse> {
         )
         .by(&caller.id));
     }
-    let answer = match describe(visit, &caller, params.require("token")?).await {
+    let answer = match describe(request, &caller, params.require("token")?).await {
         Ok(description) => description.into(),
         Err(outage) if outage.kind == Kind::Unavailable => return Err(outage.into()),
         Err(cause) => {
@@ -84,11 +84,11 @@ pub async fn introspect(visit: &Visit) -> Outcome<HttpResponse> {
     Ok(web::json(StatusCode::OK, &answer))
 }
 
-pub async fn revoke(visit: &Visit) -> Outcome<HttpResponse> {
-    let params = visit.params()?;
-    let caller = client_auth::authenticate(visit, &params).await?;
-    match open_any(visit, params.require("token")?).await {
-        Ok((grant, ..)) if grant.client == caller.id => grant.revoke(visit).await?,
+pub async fn revoke(request: &Request) -> OAuthResult<HttpResponse> {
+    let params = request.params()?;
+    let caller = client_auth::authenticate(request, &params).await?;
+    match open_any(request, params.require("token")?).await {
+        Ok((grant, ..)) if grant.client == caller.id => grant.revoke(request).await?,
         Ok(_) => {
             return Err(ApiError::because(
                 "invalid_grant",
@@ -106,9 +106,9 @@ pub async fn revoke(visit: &Visit) -> Outcome<HttpResponse> {
 
 /// The caller must share a circle with the token's client, be among its audiences if it has any, and
 /// pass the trust rule for the person. It learns only what is released to it.
-async fn describe(visit: &Visit, caller: &Client, token: &str) -> Result<Map<String, Value>> {
-    let (grant, ticket, purpose) = open_any(visit, token).await?;
-    let (owner, trust) = (Client::find(visit, &grant.client)?, visit.trust());
+async fn describe(request: &Request, caller: &Client, token: &str) -> Result<Map<String, Value>> {
+    let (grant, ticket, purpose) = open_any(request, token).await?;
+    let (owner, trust) = (Client::find(request, &grant.client)?, request.trust());
     if caller.id != owner.id {
         let in_registry =
             |client: &Client| trust.circles_of(&client.service).any(|circle| circle.is_registry);
@@ -120,24 +120,26 @@ async fn describe(visit: &Visit, caller: &Client, token: &str) -> Result<Map<Str
         if purpose == Use::Refresh || !entitled {
             return Err(Refusal::invalid("audience", "the token is not meant for this caller"));
         }
-        person(visit, &grant, &ticket, &owner.id).await?;
+        person(request, &grant, &ticket, &owner.id).await?;
     }
     if purpose == Use::Refresh {
         let lapsed = match &grant.user {
-            Some(user) if !grant.is_offline() => {
-                !user.recheck_with_session(visit, &owner.id).await?.0.is_open_for(visit, &user.sign_in.person)
-            }
+            Some(user) if !grant.is_offline() => !user
+                .recheck_with_session(request, &owner.id)
+                .await?
+                .0
+                .is_open_for(request, &user.sign_in.person),
             _ => false,
         };
         if lapsed || !grant.is_latest(&ticket) {
             return Err(Refusal::invalid("refresh-token", "it was replaced, or its session has lapsed"));
         }
     }
-    let mut description = person(visit, &grant, &ticket, &caller.id).await?;
+    let mut description = person(request, &grant, &ticket, &caller.id).await?;
     let audiences = Some(&owner.audiences).filter(|audiences| !audiences.is_empty());
     extend(
         &mut description,
-        json!({ "active": true, "iss": issuer(visit), "client_id": owner.id, "aud": audiences }),
+        json!({ "active": true, "iss": issuer(request), "client_id": owner.id, "aud": audiences }),
     );
     extend(
         &mut description,
@@ -148,13 +150,18 @@ async fn describe(visit: &Visit, caller: &Client, token: &str) -> Result<Map<Str
 }
 
 /// `sub`, and the claims that `service` may have of the token's person as things stand now.
-async fn person(visit: &Visit, grant: &Grant, ticket: &Ticket, service: &str) -> Result<Map<String, Value>> {
+async fn person(
+    request: &Request,
+    grant: &Grant,
+    ticket: &Ticket,
+    service: &str,
+) -> Result<Map<String, Value>> {
     let Some(user) = &grant.user else {
         return Ok(Map::from_iter([("sub".into(), grant.client.clone().into())]));
     };
-    let released = user.recheck(visit, service).await?;
+    let released = user.recheck(request, service).await?;
     let mut claims = claims::from_attributes(
-        &visit.trust(),
+        &request.trust(),
         service,
         &released,
         scopes(grant, ticket),
@@ -164,13 +171,13 @@ async fn person(visit: &Visit, grant: &Grant, ticket: &Ticket, service: &str) ->
     Ok(claims)
 }
 
-async fn open_any(visit: &Visit, token: &str) -> Result<(Grant, Ticket, Use)> {
-    match Grant::open(visit, Use::Access, token).await {
+async fn open_any(request: &Request, token: &str) -> Result<(Grant, Ticket, Use)> {
+    match Grant::open(request, Use::Access, token).await {
         Ok((grant, ticket)) => Ok((grant, ticket, Use::Access)),
         Err(outage) if outage.kind == Kind::Unavailable => Err(outage),
-        Err(_) => {
-            Grant::open(visit, Use::Refresh, token).await.map(|(grant, ticket)| (grant, ticket, Use::Refresh))
-        }
+        Err(_) => Grant::open(request, Use::Refresh, token)
+            .await
+            .map(|(grant, ticket)| (grant, ticket, Use::Refresh)),
     }
 }
 

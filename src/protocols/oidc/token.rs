@@ -7,14 +7,14 @@ use actix_web::http::StatusCode;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::error::{ApiError, Outcome};
+use super::error::{ApiError, OAuthResult};
 use super::grant::{Grant, Ticket, Use, User};
 use super::{Client, claims, client_auth, issuer, jwt};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::{hashed, same, sha256, to_base64url};
 use crate::identity::Attributes;
 use crate::trust::GrantType;
-use crate::web::{self, Params, Visit};
+use crate::web::{self, Params, Request};
 
 /// RFC 6749 5.1.
 #[derive(Serialize)]
@@ -66,9 +66,9 @@ struct IdClaims<'a> {
     at_hash: String,
 }
 
-pub async fn token(visit: &Visit) -> Outcome<HttpResponse> {
-    let params = visit.params()?;
-    let client = client_auth::authenticate(visit, &params).await?;
+pub async fn token(request: &Request) -> OAuthResult<HttpResponse> {
+    let params = request.params()?;
+    let client = client_auth::authenticate(request, &params).await?;
     let issued = async {
         let grant_type = match params.require("grant_type")? {
             "authorization_code" => GrantType::AuthorizationCode,
@@ -91,25 +91,25 @@ pub async fn token(visit: &Visit) -> Outcome<HttpResponse> {
         }
         match grant_type {
             GrantType::AuthorizationCode => {
-                redeem(visit, &client, &params, params.require("code")?).await.map_err(invalid_grant)
+                redeem(request, &client, &params, params.require("code")?).await.map_err(invalid_grant)
             }
-            GrantType::RefreshToken => Box::pin(refresh(visit, &client, &params)).await,
-            GrantType::ClientCredentials => Box::pin(for_client(visit, &client, &params)).await,
+            GrantType::RefreshToken => Box::pin(refresh(request, &client, &params)).await,
+            GrantType::ClientCredentials => Box::pin(for_client(request, &client, &params)).await,
         }
     };
     Ok(web::json(StatusCode::OK, &issued.await.map_err(|error| error.by(&client.id))?))
 }
 
-async fn redeem(visit: &Visit, client: &Client, params: &Params, code: &str) -> Result<Tokens> {
-    let (grant, ticket) = open_own(visit, client, Use::Code, code).await?;
+async fn redeem(request: &Request, client: &Client, params: &Params, code: &str) -> Result<Tokens> {
+    let (grant, ticket) = open_own(request, client, Use::Code, code).await?;
     let user = Rc::clone(user_of(&grant)?);
     // In one round trip. Spent whatever else fails, so that a wrong verifier gets one try.
     let (grant, released) =
-        tokio::join!(grant.spend(visit, client, &ticket), user.recheck(visit, &client.id));
+        tokio::join!(grant.spend(request, client, &ticket), user.recheck(request, &client.id));
     let grant = grant?;
     require_equal("redirect-uri", &user.request.redirect_uri, params.get("redirect_uri"))?;
     check_verifier(user.request.code_challenge.as_deref(), params.get("code_verifier"), client)?;
-    issue(visit, client, &grant, None, Some((&user, &released?, user.request.nonce.as_deref())))
+    issue(request, client, &grant, None, Some((&user, &released?, user.request.nonce.as_deref())))
 }
 
 fn check_verifier(challenge: Option<&str>, verifier: Option<&str>, client: &Client) -> Result<()> {
@@ -125,52 +125,53 @@ fn check_verifier(challenge: Option<&str>, verifier: Option<&str>, client: &Clie
     }
 }
 
-async fn refresh(visit: &Visit, client: &Client, params: &Params) -> Outcome<Tokens> {
-    let (grant, ticket) = open_own(visit, client, Use::Refresh, params.require("refresh_token")?)
+async fn refresh(request: &Request, client: &Client, params: &Params) -> OAuthResult<Tokens> {
+    let (grant, ticket) = open_own(request, client, Use::Refresh, params.require("refresh_token")?)
         .await
         .map_err(invalid_grant)?;
     let narrowed = Some(params.words("scope")).filter(|scopes| !scopes.is_empty());
     require_within(narrowed.as_deref().unwrap_or_default(), &grant.scopes)?;
     let renew = async {
         // Checked before the token is spent, so that an outage does not cost the client its token.
-        let (session, released) = user_of(&grant)?.recheck_with_session(visit, &client.id).await?;
-        if !grant.is_offline() && !session.keep_alive(visit, &user_of(&grant)?.sign_in.person).await? {
+        let (session, released) = user_of(&grant)?.recheck_with_session(request, &client.id).await?;
+        if !grant.is_offline() && !session.keep_alive(request, &user_of(&grant)?.sign_in.person).await? {
             return Err(Refusal::invalid("session", "the session is past its idle or absolute limit"));
         }
-        let grant = grant.spend(visit, client, &ticket).await?;
-        issue(visit, client, &grant, narrowed, Some((user_of(&grant)?, &released, None)))
+        let grant = grant.spend(request, client, &ticket).await?;
+        issue(request, client, &grant, narrowed, Some((user_of(&grant)?, &released, None)))
     };
     renew.await.map_err(invalid_grant)
 }
 
-async fn for_client(visit: &Visit, client: &Client, params: &Params) -> Outcome<Tokens> {
+async fn for_client(request: &Request, client: &Client, params: &Params) -> OAuthResult<Tokens> {
     let scopes = Some(params.words("scope"))
         .filter(|scopes| !scopes.is_empty())
         .unwrap_or_else(|| client.scopes.clone());
     require_within(&scopes, &client.scopes)?;
-    Ok(issue(visit, client, &Grant::for_client(visit, client, scopes).await?, None, None)?)
+    Ok(issue(request, client, &Grant::for_client(request, client, scopes).await?, None, None)?)
 }
 
 /// `login` is the person, what the client may know of them, and the nonce to repeat.
 fn issue(
-    visit: &Visit,
+    request: &Request,
     client: &Client,
     grant: &Grant,
     narrowed: Option<Vec<String>>,
     login: Option<(&User, &Attributes, Option<&str>)>,
 ) -> Result<Tokens> {
-    let lifetime = visit.gateway.config.tokens.access.0;
-    let (expires, scopes) = (visit.now + lifetime, narrowed.clone().unwrap_or_else(|| grant.scopes.clone()));
-    let (issuer, scope, in_realm) = (issuer(visit), scopes.join(" "), super::realm(visit).is_some());
+    let lifetime = request.gateway.config.tokens.access.0;
+    let (expires, scopes) =
+        (request.now + lifetime, narrowed.clone().unwrap_or_else(|| grant.scopes.clone()));
+    let (issuer, scope, in_realm) = (issuer(request), scopes.join(" "), super::realm(request).is_some());
     let user = login.map(|(user, ..)| user);
     let attributes = login.map(|(user, released, _)| {
-        claims::from_attributes(&visit.trust(), &client.id, released, &scopes, &user.request.claims)
+        claims::from_attributes(&request.trust(), &client.id, released, &scopes, &user.request.claims)
     });
     let authentication = user.map(|user| &user.sign_in.authentication);
     let common = CommonClaims {
         iss: &issuer,
         sub: user.map_or(&client.id, |user| &user.subject),
-        iat: visit.now.timestamp(),
+        iat: request.now.timestamp(),
         exp: expires.timestamp(),
         auth_time: authentication.and_then(|authentication| authentication.at).map(|at| at.timestamp()),
         acr: authentication.and_then(|authentication| authentication.context.as_deref()),
@@ -179,7 +180,7 @@ fn issue(
 
     let access_token = if client.jwt_access_tokens || in_realm {
         let mut claims = Map::new();
-        let id = grant.ticket(visit, Use::AccessId, expires, narrowed)?;
+        let id = grant.ticket(request, Use::AccessId, expires, narrowed)?;
         let audience = if client.audiences.is_empty() { json!(issuer) } else { json!(client.audiences) };
         extend(&mut claims, json!(common));
         extend(&mut claims, json!({ "aud": audience, "client_id": client.id, "scope": scope, "jti": id }));
@@ -188,17 +189,17 @@ fn issue(
             &mut claims,
             json!({ "typ": in_realm.then_some("Bearer"), "azp": in_realm.then_some(&client.id) }),
         );
-        jwt::sign(visit, client.signing_algorithm, if in_realm { "JWT" } else { "at+jwt" }, &claims)?
+        jwt::sign(request, client.signing_algorithm, if in_realm { "JWT" } else { "at+jwt" }, &claims)?
     } else {
-        grant.ticket(visit, Use::Access, expires, narrowed)?
+        grant.ticket(request, Use::Access, expires, narrowed)?
     };
     let id_token = login.filter(|_| scopes.iter().any(|scope| scope == "openid")).map(|(user, _, nonce)| {
         let at_hash = to_base64url(sha256(&access_token).as_ref().get(..16).unwrap_or_default());
         let claims = IdClaims { common, aud: &client.id, sid: &user.session_index, nonce, at_hash };
-        jwt::sign(visit, client.signing_algorithm, "JWT", &claims)
+        jwt::sign(request, client.signing_algorithm, "JWT", &claims)
     });
     let refresh_token =
-        grant.is_refreshable(client).then(|| grant.ticket(visit, Use::Refresh, grant.refresh_until, None));
+        grant.is_refreshable(client).then(|| grant.ticket(request, Use::Refresh, grant.refresh_until, None));
     Ok(Tokens {
         access_token,
         token_type: "Bearer",
@@ -207,7 +208,7 @@ fn issue(
         id_token: id_token.transpose()?,
         refresh_token: refresh_token.transpose()?,
         keycloak: in_realm.then(|| KeycloakFields {
-            refresh_expires_in: (grant.refresh_until - visit.now).num_seconds(),
+            refresh_expires_in: (grant.refresh_until - request.now).num_seconds(),
             not_before_policy: 0,
             session_state: user.map(|user| user.session_index.clone()),
         }),
@@ -221,8 +222,8 @@ pub(super) fn extend(claims: &mut Map<String, Value>, more: Value) {
     }
 }
 
-async fn open_own(visit: &Visit, client: &Client, purpose: Use, text: &str) -> Result<(Grant, Ticket)> {
-    let (grant, ticket) = Grant::open(visit, purpose, text).await?;
+async fn open_own(request: &Request, client: &Client, purpose: Use, text: &str) -> Result<(Grant, Ticket)> {
+    let (grant, ticket) = Grant::open(request, purpose, text).await?;
     require_equal("client-binding", &grant.client, Some(&client.id)).map(|()| (grant, ticket))
 }
 
@@ -230,7 +231,7 @@ fn user_of(grant: &Grant) -> Result<&Rc<User>> {
     grant.user.as_ref().ok_or_else(|| Refusal::invalid("grant-type", "this grant names no person"))
 }
 
-fn require_within(asked: &[String], allowed: &[String]) -> Outcome<()> {
+fn require_within(asked: &[String], allowed: &[String]) -> OAuthResult<()> {
     match asked.iter().all(|scope| allowed.contains(scope)) {
         true => Ok(()),
         false => Err(ApiError::new("invalid_scope", Refusal::mismatch("scope", allowed, asked))),

@@ -20,58 +20,58 @@ use crate::base::secret::{hashed, random_id, same};
 use crate::broker::{self, Attempt, Login, Proof, Step};
 use crate::identity::{Authentication, Decline, Identity, NameId, Prompt, UpstreamSession};
 use crate::trust::{AuthMethod, OidcProvider, Provider, TokenAlgorithm};
-use crate::web::{self, Params, Visit, with_query};
+use crate::web::{self, Params, Request, with_query};
 
 pub async fn request_authentication(
-    visit: &Visit,
+    request: &Request,
     login: &Login,
     provider: &Provider,
 ) -> Result<HttpResponse> {
-    let (settings, attempt, request) = (as_oidc(provider)?, login.attempt()?, &login.request);
-    let discovery = remote::discover(visit, settings).await?;
-    let levels = &visit.gateway.config.assurance_levels;
-    let contexts =
-        broker::upstream_demand(visit, request, provider).map(|demand| levels.meeting(&demand).join(" "));
+    let (settings, attempt, login_request) = (as_oidc(provider)?, login.attempt()?, &login.request);
+    let discovery = remote::discover(request, settings).await?;
+    let levels = &request.gateway.config.assurance_levels;
+    let contexts = broker::upstream_context(request, login_request, provider)
+        .map(|requested_context| levels.contexts_meeting(&requested_context).join(" "));
     let mut scopes =
         settings.request_scopes.clone().unwrap_or_else(|| vec!["profile".into(), "email".into()]);
     scopes.retain(|scope| scope != "openid");
     scopes.insert(0, "openid".into());
-    let prompt = match request.prompt {
+    let prompt = match login_request.prompt {
         Prompt::Never => Some("none"),
-        _ => (request.max_age == Some(0)).then_some("login"),
+        _ => (login_request.max_age == Some(0)).then_some("login"),
     };
     Ok(web::redirect(&with_query(
         discovery.authorization_endpoint.as_str(),
         &[
             ("response_type", Some("code")),
             ("client_id", Some(&settings.client_id)),
-            ("redirect_uri", Some(&redirect_uri(visit, provider))),
+            ("redirect_uri", Some(&redirect_uri(request, provider))),
             ("scope", Some(&scopes.join(" "))),
             ("state", Some(&login.id)),
             ("nonce", Some(&attempt.nonce)),
             ("code_challenge", Some(&hashed(&attempt.verifier))),
             ("code_challenge_method", Some("S256")),
             ("prompt", prompt),
-            ("max_age", request.max_age.map(|age| age.to_string()).as_deref()),
+            ("max_age", login_request.max_age.map(|age| age.to_string()).as_deref()),
             ("acr_values", contexts.as_deref()),
-            ("login_hint", request.login_hint.as_deref()),
+            ("login_hint", login_request.login_hint.as_deref()),
         ],
     )))
 }
 
 /// Each provider has its own callback, so that one cannot pass another's answer off (RFC 9700 4.4.2).
-pub async fn callback(visit: &Visit, provider_id: &str) -> Result<Step> {
+pub async fn callback(request: &Request, provider_id: &str) -> Result<Step> {
     let outcome = async {
-        let params = visit.params()?;
-        let login = Login::resume(visit, params.get("state").unwrap_or_default()).await?;
+        let params = request.params()?;
+        let login = Login::resume(request, params.get("state").unwrap_or_default()).await?;
         require_equal("provider", &login.attempt()?.provider, Some(provider_id))?;
-        let provider: Arc<Provider> = visit.member(provider_id).await?;
-        let discovery = remote::discover(visit, as_oidc(&provider)?).await?;
+        let provider: Arc<Provider> = request.member(provider_id).await?;
+        let discovery = remote::discover(request, as_oidc(&provider)?).await?;
         check_response_issuer(&params, &discovery)?;
         let Some(error) = params.get("error") else {
             let identity =
-                redeem(visit, &provider, &discovery, login.attempt()?, params.require("code")?).await?;
-            return broker::finish(visit, login, Proof::Brokered(identity)).await;
+                redeem(request, &provider, &discovery, login.attempt()?, params.require("code")?).await?;
+            return broker::finish(request, login, Proof::Brokered(identity)).await;
         };
         let reason = match error {
             "login_required" | "interaction_required" | "consent_required" | "account_selection_required" => {
@@ -81,7 +81,7 @@ pub async fn callback(visit: &Visit, provider_id: &str) -> Result<Step> {
             "unmet_authentication_requirements" => Decline::ContextNotMet,
             _ => Decline::ProviderFailed,
         };
-        broker::abandon(visit, login, reason, &Refusal::mismatch("status", "a code", error).by(provider_id))
+        broker::abandon(request, login, reason, &Refusal::mismatch("status", "a code", error).by(provider_id))
             .await
     };
     outcome.await.map_err(|refusal| refusal.by(provider_id))
@@ -104,25 +104,26 @@ struct Tokens {
 }
 
 async fn redeem(
-    visit: &Visit,
+    request: &Request,
     provider: &Provider,
     discovery: &Discovery,
     attempt: &Attempt,
     code: &str,
 ) -> Result<Identity> {
     let settings = as_oidc(provider)?;
-    let tokens = exchange(visit, provider, discovery, attempt, code).await?;
-    let (claims, keys) = verify_from(visit, provider, discovery, &tokens.id_token).await?;
-    check_id_token(visit, settings, &tokens.id_token, &claims, &keys, attempt)?;
+    let tokens = exchange(request, provider, discovery, attempt, code).await?;
+    let (claims, keys) = verify_from(request, provider, discovery, &tokens.id_token).await?;
+    check_id_token(request, settings, &tokens.id_token, &claims, &keys, attempt)?;
     let subject =
         claims.text("sub").ok_or_else(|| Refusal::invalid("identifier", "the ID token's sub is empty"))?;
 
     let mut all = claims.all.clone();
     if let Some(address) = discovery.userinfo_endpoint.as_ref().filter(|_| settings.userinfo != Some(false)) {
-        let request = visit.gateway.outbound.request(Method::GET, address.as_str(), settings.reach)?;
+        let call =
+            request.gateway.http_client.request(Method::GET, address.as_str(), settings.address_policy)?;
         add_missing(
             &mut all,
-            remote::json(request.bearer_auth(&tokens.access_token), "UserInfo").await?,
+            remote::json(call.bearer_auth(&tokens.access_token), "UserInfo").await?,
             &provider.id,
         );
     }
@@ -132,7 +133,7 @@ async fn redeem(
         subject: Some(subject.into()),
         attributes: claims::to_attributes(&all),
         authentication: Authentication {
-            at: claims.time("auth_time").map(|at| at.min(visit.now)),
+            at: claims.time("auth_time").map(|at| at.min(request.now)),
             context: claims.text("acr").map(Into::into),
             ends: None,
             certificate: None,
@@ -146,17 +147,17 @@ async fn redeem(
 }
 
 async fn exchange(
-    visit: &Visit,
+    request: &Request,
     provider: &Provider,
     discovery: &Discovery,
     attempt: &Attempt,
     code: &str,
 ) -> Result<Tokens> {
     let (settings, address) = (as_oidc(provider)?, discovery.token_endpoint.as_str());
-    let mut request = visit.gateway.outbound.request(Method::POST, address, settings.reach)?;
+    let mut call = request.gateway.http_client.request(Method::POST, address, settings.address_policy)?;
     let mut form = form_urlencoded::Serializer::new(String::new());
     form.append_pair("grant_type", "authorization_code").append_pair("code", code);
-    form.append_pair("redirect_uri", &redirect_uri(visit, provider))
+    form.append_pair("redirect_uri", &redirect_uri(request, provider))
         .append_pair("code_verifier", &attempt.verifier);
     let (id, secret) =
         (settings.client_id.as_str(), settings.client_secret.as_ref().map_or("", |secret| secret.expose()));
@@ -164,7 +165,7 @@ async fn exchange(
         AuthMethod::ClientSecretBasic => {
             // RFC 6749 2.3.1.
             let encoded = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-            request = request.basic_auth(encoded(id), Some(encoded(secret)));
+            call = call.basic_auth(encoded(id), Some(encoded(secret)));
         }
         AuthMethod::ClientSecretPost => {
             form.extend_pairs([("client_id", id), ("client_secret", secret)]);
@@ -172,11 +173,11 @@ async fn exchange(
         AuthMethod::PrivateKeyJwt => {
             // The issuer, unlike the token endpoint, is not the provider's to choose (RFC 7523bis).
             let (now, audience) = (
-                visit.now.timestamp(),
+                request.now.timestamp(),
                 if settings.preset.is_some() { address } else { settings.issuer.as_str() },
             );
             let claims = json!({ "iss": id, "sub": id, "aud": audience, "jti": random_id(), "iat": now, "exp": now + 60 });
-            let assertion = jwt::sign(visit, TokenAlgorithm::RS256, "JWT", &claims)?;
+            let assertion = jwt::sign(request, TokenAlgorithm::RS256, "JWT", &claims)?;
             form.extend_pairs([
                 ("client_id", id),
                 ("client_assertion_type", ASSERTION_TYPE),
@@ -188,7 +189,7 @@ async fn exchange(
         }
     }
     remote::json(
-        request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form.finish()),
+        call.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form.finish()),
         "the token endpoint",
     )
     .await
@@ -209,13 +210,14 @@ fn auth_method(settings: &OidcProvider, discovery: &Discovery) -> AuthMethod {
 
 /// What every token of a provider must pass: signature, issuer, audience and time.
 pub(super) async fn verify_from(
-    visit: &Visit,
+    request: &Request,
     provider: &Provider,
     discovery: &Discovery,
     token: &str,
 ) -> Result<(Claims, Arc<CoreJsonWebKeySet>)> {
     let (settings, token) = (as_oidc(provider)?, Unverified::parse(token)?);
-    let keys = remote::keys_for(visit, discovery.jwks_uri.as_str(), settings.reach, &token).await?;
+    let keys =
+        remote::keys_for(request, discovery.jwks_uri.as_str(), settings.address_policy, &token).await?;
     let claims = token.verify(&keys)?;
     let tenant = claims
         .text("tid")
@@ -235,12 +237,12 @@ pub(super) async fn verify_from(
     if audiences.len() > 1 || claims.text("azp").is_some() {
         require_equal("audience", &settings.client_id, claims.text("azp"))?;
     }
-    claims.require_current(visit.now, visit.skew(visit.trust().provider_settings(&provider.id)))?;
+    claims.require_current(request.now, request.skew(request.trust().provider_settings(&provider.id)))?;
     Ok((claims, keys))
 }
 
 fn check_id_token(
-    visit: &Visit,
+    request: &Request,
     settings: &OidcProvider,
     token: &str,
     claims: &Claims,
@@ -263,7 +265,7 @@ fn check_id_token(
     // of OIDC Core 3.1.3.7. Its messages can quote claims, so they stay out of the log.
     let faulty = || Refusal::invalid("id-token", "the ID token has a malformed header or standard claim");
     let issuer = IssuerUrl::new(claims.text("iss").unwrap_or_default().into()).map_err(|_| faulty())?;
-    let earliest = visit.now - settings.clock_skew.unwrap_or(visit.gateway.config.clock_skew).0;
+    let earliest = request.now - settings.clock_skew.unwrap_or(request.gateway.config.clock_skew).0;
     let verifier = CoreIdTokenVerifier::new_public_client(
         ClientId::new(settings.client_id.clone()),
         issuer,
@@ -295,8 +297,8 @@ fn add_missing(claims: &mut Map<String, Value>, mut userinfo: Map<String, Value>
     }
 }
 
-fn redirect_uri(visit: &Visit, provider: &Provider) -> String {
-    visit.network.url(&format!("/oidc/callback/{}", provider.id))
+fn redirect_uri(request: &Request, provider: &Provider) -> String {
+    request.network.url(&format!("/oidc/callback/{}", provider.id))
 }
 
 pub(super) fn as_oidc(provider: &Provider) -> Result<&OidcProvider> {

@@ -4,7 +4,7 @@ use chrono::TimeDelta;
 
 use crate::base::error::{Kind, Refusal, Result};
 use crate::storage::state::Counter;
-use crate::web::Visit;
+use crate::web::Request;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Guessed {
@@ -15,13 +15,13 @@ pub enum Guessed {
 /// `guess` gives `None` for a wrong one. Attempts are counted before it runs, so that parallel guesses
 /// cannot outrun the limit.
 pub async fn throttled<T>(
-    visit: &Visit,
+    request: &Request,
     secret: Guessed,
     account: &str,
     guess: impl Future<Output = Result<Option<T>>>,
 ) -> Result<Option<T>> {
     let (store, limits, address) =
-        (&visit.gateway.store, &visit.gateway.config.passwords, visit.client_block());
+        (&request.gateway.store, &request.gateway.config.passwords, request.client_block());
     let mut counters = vec![
         ("address", address.as_str(), limits.failures_per_address, limits.window.0),
         ("account", account, limits.failures_per_account, limits.window.0),
@@ -36,8 +36,8 @@ pub async fn throttled<T>(
     let (mut counted, mut exceeded) = (Vec::new(), None);
     for (kind, name, limit, window) in counters {
         // Not by network: the networks share their accounts.
-        let slot = store.slot::<Counter>(&["failures", &format!("{secret:?}"), kind, name], visit.now);
-        let total = slot.count(1, visit.now + window).await?;
+        let slot = store.slot::<Counter>(&["failures", &format!("{secret:?}"), kind, name], request.now);
+        let total = slot.count(1, request.now + window).await?;
         counted.push(slot);
         if total > i64::from(limit) {
             exceeded = Some(Refusal::new(
@@ -54,7 +54,7 @@ pub async fn throttled<T>(
     };
     if !matches!(outcome, Ok(None)) {
         for slot in counted {
-            slot.count(-1, visit.now).await?;
+            slot.count(-1, request.now).await?;
         }
     }
     outcome

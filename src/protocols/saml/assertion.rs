@@ -15,15 +15,15 @@ use crate::crypto::keys::SigningKey;
 use crate::crypto::xml::{self, Element, element};
 use crate::identity::{Decline, LoginRequest, Reply, SamlReply, SubjectKind, UNSPECIFIED_CONTEXT};
 use crate::trust::{Binding, Service, SignedParts};
-use crate::web::{Framing, Visit};
+use crate::web::{Framing, Request};
 
-pub async fn admit(visit: &Visit, admission: &Admission) -> Result<HttpResponse> {
-    let (service, reply) = addressee(visit, &admission.request).await?;
-    let (trust, ring) = (visit.trust(), visit.network.keys.load());
-    let (settings, key) = (trust.service_settings(&service.id), &ring.active(visit.now).signing);
+pub async fn admit(request: &Request, admission: &Admission) -> Result<HttpResponse> {
+    let (service, reply) = addressee(request, &admission.request).await?;
+    let (trust, ring) = (request.trust(), request.network.keys.load());
+    let (settings, key) = (trust.service_settings(&service.id), &ring.active(request.now).signing);
     let parts = settings.sign.unwrap_or(SignedParts::Assertion);
     let id = new_id();
-    let mut content = match assertion(visit, admission, reply, &id) {
+    let mut content = match assertion(request, admission, reply, &id) {
         unsigned if parts.assertion() => xml::sign_canonical(unsigned, &id, "</saml:Issuer>", key)?,
         unsigned => unsigned.finish(),
     };
@@ -42,7 +42,7 @@ pub async fn admit(visit: &Visit, admission: &Admission) -> Result<HttpResponse>
         }
     }
     respond(
-        visit,
+        request,
         &admission.request,
         reply,
         &Status::new("Success", None),
@@ -51,31 +51,45 @@ pub async fn admit(visit: &Visit, admission: &Admission) -> Result<HttpResponse>
     )
 }
 
-pub async fn decline(visit: &Visit, request: &LoginRequest, reason: Decline) -> Result<HttpResponse> {
+pub async fn decline(
+    request: &Request,
+    login_request: &LoginRequest,
+    reason: Decline,
+) -> Result<HttpResponse> {
     let detail = match reason {
         Decline::NeedsInteraction => Some("NoPassive"),
         Decline::Cancelled => Some("AuthnFailed"),
         Decline::ProviderFailed => None,
         Decline::ContextNotMet => Some("NoAuthnContext"),
-        Decline::NoSuchSubject if request.expected_subject.is_some() => Some("UnknownPrincipal"),
+        Decline::NoSuchSubject if login_request.expected_subject.is_some() => Some("UnknownPrincipal"),
         Decline::NoSuchSubject => Some("InvalidNameIDPolicy"),
     };
-    answer_with_status(visit, request, &Status::new("Responder", detail)).await
+    answer_with_status(request, login_request, &Status::new("Responder", detail)).await
 }
 
 pub(super) async fn answer_with_status(
-    visit: &Visit,
-    request: &LoginRequest,
+    request: &Request,
+    login_request: &LoginRequest,
     status: &Status,
 ) -> Result<HttpResponse> {
-    let (_, reply) = addressee(visit, request).await?;
-    respond(visit, request, reply, status, "", Some(&visit.network.keys.load().active(visit.now).signing))
+    let (_, reply) = addressee(request, login_request).await?;
+    respond(
+        request,
+        login_request,
+        reply,
+        status,
+        "",
+        Some(&request.network.keys.load().active(request.now).signing),
+    )
 }
 
 /// The service and its address, which must still be registered.
-async fn addressee<'a>(visit: &Visit, request: &'a LoginRequest) -> Result<(Arc<Service>, &'a SamlReply)> {
-    let service: Arc<Service> = visit.member(&request.service).await?;
-    let Reply::Saml(reply) = &request.reply else {
+async fn addressee<'a>(
+    request: &Request,
+    login_request: &'a LoginRequest,
+) -> Result<(Arc<Service>, &'a SamlReply)> {
+    let service: Arc<Service> = request.member(&login_request.service).await?;
+    let Reply::Saml(reply) = &login_request.reply else {
         return Err(Refusal::invalid("structure", "not a SAML request"));
     };
     consumer(as_sp(&service)?, Some(&reply.acs_url), None)?;
@@ -83,8 +97,8 @@ async fn addressee<'a>(visit: &Visit, request: &'a LoginRequest) -> Result<(Arc<
 }
 
 fn respond(
-    visit: &Visit,
-    request: &LoginRequest,
+    request: &Request,
+    login_request: &LoginRequest,
     reply: &SamlReply,
     status: &Status,
     content: &str,
@@ -98,35 +112,37 @@ fn respond(
         signer,
         framing: Framing::Forbidden,
     };
-    outgoing.send(visit, |signer| {
-        header("samlp:Response", &new_id(), &visit.network.idp_entity_id, visit.now, signer)
+    outgoing.send(request, |signer| {
+        header("samlp:Response", &new_id(), &request.network.idp_entity_id, request.now, signer)
             .attribute("Destination", &reply.acs_url)
-            .optional("InResponseTo", request.id.as_ref())
+            .optional("InResponseTo", login_request.id.as_ref())
             .child(status.write())
             .markup(content)
     })
 }
 
 /// Attributes are in sorted order, as canonical form has them.
-fn assertion(visit: &Visit, admission: &Admission, reply: &SamlReply, id: &str) -> Element {
-    let (request, authentication) = (&admission.request, &admission.sign_in.authentication);
-    let (issuer, expires) = (&visit.network.idp_entity_id, clock::format(visit.now + LIFETIME));
+fn assertion(request: &Request, admission: &Admission, reply: &SamlReply, id: &str) -> Element {
+    let (login_request, authentication) = (&admission.request, &admission.sign_in.authentication);
+    let (issuer, expires) = (&request.network.idp_entity_id, clock::format(request.now + LIFETIME));
     let confirmation = element("saml:SubjectConfirmationData")
-        .optional("InResponseTo", request.id.as_ref())
+        .optional("InResponseTo", login_request.id.as_ref())
         .attribute("NotOnOrAfter", &expires)
         .attribute("Recipient", &reply.acs_url);
     let subject = element("saml:Subject")
         .child(message::write_name_id(&message::our_name_id(
             &admission.subject,
-            request.subject_kind,
+            login_request.subject_kind,
             issuer,
-            &request.service,
+            &login_request.service,
         )))
         .child(element("saml:SubjectConfirmation").attribute("Method", BEARER).child(confirmation));
     let conditions = element("saml:Conditions")
-        .attribute("NotBefore", clock::format(visit.now - BACKDATING))
+        .attribute("NotBefore", clock::format(request.now - BACKDATING))
         .attribute("NotOnOrAfter", &expires)
-        .child(element("saml:AudienceRestriction").child(element("saml:Audience").text(&request.service)));
+        .child(
+            element("saml:AudienceRestriction").child(element("saml:Audience").text(&login_request.service)),
+        );
     let context = element("saml:AuthnContextClassRef")
         .text(authentication.context.as_deref().unwrap_or(UNSPECIFIED_CONTEXT));
     let statement = element("saml:AuthnStatement")
@@ -134,15 +150,15 @@ fn assertion(visit: &Visit, admission: &Admission, reply: &SamlReply, id: &str) 
         .attribute("SessionIndex", &admission.session_index)
         .attribute("SessionNotOnOrAfter", clock::format(admission.session_ends))
         .child(element("saml:AuthnContext").child(context));
-    let attributes = Some(attributes(visit, admission)).filter(|statement| !statement.is_empty());
-    header("saml:Assertion", id, issuer, visit.now, None)
+    let attributes = Some(attributes(request, admission)).filter(|statement| !statement.is_empty());
+    header("saml:Assertion", id, issuer, request.now, None)
         .children([subject, conditions, statement])
         .children(attributes)
 }
 
-fn attributes(visit: &Visit, admission: &Admission) -> Element {
-    let (trust, request) = (visit.trust(), &admission.request);
-    let settings = trust.service_settings(&request.service);
+fn attributes(request: &Request, admission: &Admission) -> Element {
+    let (trust, login_request) = (request.trust(), &admission.request);
+    let settings = trust.service_settings(&login_request.service);
     let attribute = |(name, values): (&String, &Vec<String>)| {
         if let Some(claim) = name.strip_prefix(crate::identity::MCP_PREFIX) {
             let values = values.iter().map(|value| element("saml:AttributeValue").text(value));
@@ -150,7 +166,7 @@ fn attributes(visit: &Visit, admission: &Admission) -> Element {
         }
         let (definition, renamed) = (trust.attributes().get(name)?, settings.attribute_names.get(name));
         let is_targeted_id = settings.is_targeted_id(name);
-        if is_targeted_id && request.subject_kind == SubjectKind::Pairwise {
+        if is_targeted_id && login_request.subject_kind == SubjectKind::Pairwise {
             // The NameID already is this identifier.
             return None;
         }
@@ -159,8 +175,8 @@ fn attributes(visit: &Visit, admission: &Admission) -> Element {
                 let name_id = message::our_name_id(
                     value,
                     SubjectKind::Pairwise,
-                    &visit.network.idp_entity_id,
-                    &request.service,
+                    &request.network.idp_entity_id,
+                    &login_request.service,
                 );
                 element("saml:AttributeValue").child(message::write_name_id(&name_id))
             }

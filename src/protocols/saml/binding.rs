@@ -12,7 +12,7 @@ use crate::base::text::{self, from_base64, to_base64};
 use crate::crypto::keys::SigningKey;
 use crate::crypto::xml::{self, Document, Element, Node, Verifier, element, ns};
 use crate::trust::Binding;
-use crate::web::{self, Framing, Visit, with_query};
+use crate::web::{self, Framing, Request, with_query};
 
 /// The most that a message may hold once decoded and inflated.
 pub const MAX_MESSAGE: usize = xml::limits::MESSAGE.bytes;
@@ -37,10 +37,10 @@ struct QuerySignature {
 
 impl Received {
     /// Reads the message in `field`, from the form of a POST or else from the query.
-    pub fn from_browser(visit: &Visit, field: &str) -> Result<Self> {
-        let params = visit.params()?;
+    pub fn from_browser(request: &Request, field: &str) -> Result<Self> {
+        let params = request.params()?;
         let (encoded, relay_state) = (params.require(field)?, params.owned("RelayState"));
-        if visit.is_post() {
+        if request.is_post() {
             return Ok(Self {
                 xml: decode_posted(encoded)?,
                 relay_state,
@@ -49,7 +49,7 @@ impl Received {
             });
         }
         let signature = params.get("Signature").map(|value| {
-            let signed = signed_part(visit.request.query_string(), field, relay_state.is_some())?;
+            let signed = signed_part(request.http.query_string(), field, relay_state.is_some())?;
             Ok::<_, Refusal>(QuerySignature {
                 algorithm: params.require("SigAlg")?.into(),
                 signed,
@@ -172,7 +172,7 @@ impl Outgoing<'_> {
     /// `build` gets the key only where the signature belongs inside the XML.
     pub fn send(
         &self,
-        visit: &Visit,
+        request: &Request,
         build: impl FnOnce(Option<&SigningKey>) -> Element,
     ) -> Result<HttpResponse> {
         if self.binding == Binding::Redirect {
@@ -187,7 +187,7 @@ impl Outgoing<'_> {
         }
         let xml = to_base64(finish(build(self.signer), self.signer)?);
         web::post_form(
-            visit,
+            request,
             self.address,
             &[(self.field, Some(&xml)), ("RelayState", self.relay_state)],
             self.framing,

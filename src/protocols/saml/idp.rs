@@ -10,36 +10,40 @@ use super::message::{self, Status};
 use crate::base::error::{Kind, Refusal, Result, require_equal};
 use crate::broker::{self, Step};
 use crate::crypto::xml::{Document, Node, Verifier, ns};
-use crate::identity::{Comparison, Demand, LoginRequest, Prompt, Reply, SamlReply, Scoping, SubjectKind};
+use crate::identity::{
+    Comparison, LoginRequest, Prompt, Reply, RequestedContext, SamlReply, Scoping, SubjectKind,
+};
 use crate::trust::{Binding, Endpoint, SamlSp, Service, Settings};
-use crate::web::Visit;
+use crate::web::Request;
 
-pub async fn single_sign_on(visit: &Visit) -> Result<Step> {
-    let received = Received::from_browser(visit, "SAMLRequest")?;
+pub async fn single_sign_on(request: &Request) -> Result<Step> {
+    let received = Received::from_browser(request, "SAMLRequest")?;
     let document = Document::parse_message(&received.xml)?;
     message::require_kind(document.root(), ns::PROTOCOL, "AuthnRequest")?;
     let issuer = message::issuer(document.root())?
         .ok_or_else(|| Refusal::invalid("issuer", "the request names no issuer"))?;
-    let service: Arc<Service> = visit.member(&issuer).await?;
-    visit.note_service(&issuer);
-    let (request, obstacle) =
-        read_request(visit, &service, &received, &document).map_err(|refusal| refusal.by(&issuer))?;
+    let service: Arc<Service> = request.member(&issuer).await?;
+    request.note_service(&issuer);
+    let (login_request, obstacle) =
+        read_request(request, &service, &received, &document).map_err(|refusal| refusal.by(&issuer))?;
     match obstacle {
-        None => broker::begin(visit, request).await,
+        None => broker::begin(request, login_request).await,
         Some(detail) => {
             Refusal::invalid("request-unsupported", format_args!("answered with {detail}"))
                 .by(&issuer)
-                .log(&visit.network.name);
-            answer_with_status(visit, &request, &Status::new("Requester", Some(detail))).await.map(Step::from)
+                .log(&request.network.name);
+            answer_with_status(request, &login_request, &Status::new("Requester", Some(detail)))
+                .await
+                .map(Step::from)
         }
     }
 }
 
 /// IdP-initiated login, for a service whose settings allow it.
-pub async fn start_unasked(visit: &Visit) -> Result<Step> {
-    let params = visit.params()?;
-    let service: Arc<Service> = visit.member(params.require("sp")?).await?;
-    let trust = visit.trust();
+pub async fn start_unasked(request: &Request) -> Result<Step> {
+    let params = request.params()?;
+    let service: Arc<Service> = request.member(params.require("sp")?).await?;
+    let trust = request.trust();
     let (sp, settings) = (as_sp(&service)?, trust.service_settings(&service.id));
     if !settings.idp_initiated {
         return Err(Refusal::new(
@@ -53,22 +57,23 @@ pub async fn start_unasked(visit: &Visit) -> Result<Step> {
         acs_url: consumer(sp, None, None)?.location.clone(),
         relay_state: params.owned("RelayState"),
     };
-    let mut request = LoginRequest::new(&service.id, default_subject_kind(sp, settings), Reply::Saml(reply));
-    request.provider_hints.extend(params.owned("idp_hint"));
-    broker::begin(visit, request).await
+    let mut login_request =
+        LoginRequest::new(&service.id, default_subject_kind(sp, settings), Reply::Saml(reply));
+    login_request.provider_hints.extend(params.owned("idp_hint"));
+    broker::begin(request, login_request).await
 }
 
 /// Also gives the status code of anything in a sound request that we cannot do.
 fn read_request<'d>(
-    visit: &Visit,
+    request: &Request,
     service: &Service,
     received: &Received,
     document: &'d Document<'d>,
 ) -> Result<(LoginRequest, Option<&'static str>)> {
-    let (trust, root) = (visit.trust(), document.root());
+    let (trust, root) = (request.trust(), document.root());
     let (sp, settings) = (as_sp(service)?, trust.service_settings(&service.id));
     let verifier = Verifier { certificates: &sp.common.signing, allow_sha1: settings.allow_sha1 };
-    let signed = received.authenticate(document, verifier, &visit.called_url())?;
+    let signed = received.authenticate(document, verifier, &request.called_url())?;
     if !signed && (sp.signs_requests || settings.require_signed_requests) {
         return Err(Refusal::invalid(
             "unsigned",
@@ -78,9 +83,9 @@ fn read_request<'d>(
     if signed {
         message::require_recent(
             root,
-            visit.gateway.config.sessions.login.0,
-            visit.skew(settings),
-            visit.now,
+            request.gateway.config.sessions.login.0,
+            request.skew(settings),
+            request.now,
         )?;
     }
     if let Some(binding) = root.attribute("ProtocolBinding") {
@@ -99,7 +104,7 @@ fn read_request<'d>(
         root.at_most_one(ns::PROTOCOL, "RequestedAuthnContext")?,
     );
     let scoping = scoping.map(read_scoping).transpose()?.unwrap_or_default();
-    let query = crate::web::Params::parse(visit.request.query_string().as_bytes())?;
+    let query = crate::web::Params::parse(request.http.query_string().as_bytes())?;
     let hints = scoping
         .providers
         .iter()
@@ -110,11 +115,11 @@ fn read_request<'d>(
         .map(|subject| message::find_name_id(subject, &[]))
         .transpose()?;
     let expected_subject = subject.flatten().map(|name| name.value);
-    let request = LoginRequest {
+    let login_request = LoginRequest {
         id: Some(root.required_attribute("ID")?.into()),
         prompt: if root.flag("IsPassive") { Prompt::Never } else { Prompt::AsNeeded },
         max_age: root.flag("ForceAuthn").then_some(0),
-        demand: context.map(read_demand).transpose()?,
+        requested_context: context.map(read_demand).transpose()?,
         provider_hints: hints.map(Into::into).collect(),
         login_hint: query.owned("login_hint"),
         expected_subject,
@@ -123,10 +128,14 @@ fn read_request<'d>(
     };
     let obstacles = [
         subject_kind.is_none().then_some("InvalidNameIDPolicy"),
-        request.demand.as_ref().is_some_and(|demand| demand.contexts.is_empty()).then_some("NoAuthnContext"),
-        (request.scoping.proxy_count == Some(0)).then_some("ProxyCountExceeded"),
+        login_request
+            .requested_context
+            .as_ref()
+            .is_some_and(|requested_context| requested_context.contexts.is_empty())
+            .then_some("NoAuthnContext"),
+        (login_request.scoping.proxy_count == Some(0)).then_some("ProxyCountExceeded"),
     ];
-    Ok((request, obstacles.into_iter().flatten().next()))
+    Ok((login_request, obstacles.into_iter().flatten().next()))
 }
 
 pub(super) fn as_sp(service: &Service) -> Result<&SamlSp> {
@@ -193,7 +202,7 @@ fn read_scoping(scoping: Node<'_>) -> Result<Scoping> {
     })
 }
 
-fn read_demand(context: Node<'_>) -> Result<Demand> {
+fn read_demand(context: Node<'_>) -> Result<RequestedContext> {
     let comparison = match context.attribute("Comparison").unwrap_or("exact") {
         "exact" => Comparison::Exact,
         "minimum" => Comparison::Minimum,
@@ -201,7 +210,7 @@ fn read_demand(context: Node<'_>) -> Result<Demand> {
         "maximum" => Comparison::Maximum,
         other => return Err(Refusal::mismatch("structure", "a Comparison of SAML Core 3.3.2.2.1", other)),
     };
-    Ok(Demand {
+    Ok(RequestedContext {
         contexts: context.children(ns::ASSERTION, "AuthnContextClassRef").map(Node::trimmed_text).collect(),
         comparison,
     })

@@ -14,9 +14,9 @@ use crate::broker::{Initiator, Leaver, Logout, Progress, Session, Side, Step};
 use crate::crypto::keys::SigningKey;
 use crate::crypto::xml::{Document, Element, Node, Verifier, element, ns};
 use crate::identity::NameId;
-use crate::platform::http_client::{self, Reach};
+use crate::platform::http_client::{self, AddressPolicy};
 use crate::trust::{Binding, Endpoint, Provider, SamlRole, Service};
-use crate::web::{Framing, Visit};
+use crate::web::{Framing, Request};
 
 /// Where partners of this side send logout messages.
 pub fn path(side: Side, by_soap: bool) -> &'static str {
@@ -28,26 +28,26 @@ pub fn path(side: Side, by_soap: bool) -> &'static str {
     }
 }
 
-pub async fn receive_from_browser(visit: &Visit, side: Side) -> Result<Step> {
-    if visit.params()?.get("SAMLResponse").is_some() {
-        return receive_response(visit, side).await;
+pub async fn receive_from_browser(request: &Request, side: Side) -> Result<Step> {
+    if request.params()?.get("SAMLResponse").is_some() {
+        return receive_response(request, side).await;
     }
-    receive_request(visit, side, Received::from_browser(visit, "SAMLRequest")?).await
+    receive_request(request, side, Received::from_browser(request, "SAMLRequest")?).await
 }
 
-pub async fn receive_by_soap(visit: &Visit, side: Side) -> Result<Step> {
-    receive_request(visit, side, Received::from_soap(&visit.body)?).await
+pub async fn receive_by_soap(request: &Request, side: Side) -> Result<Step> {
+    receive_request(request, side, Received::from_soap(&request.body)?).await
 }
 
-async fn receive_request(visit: &Visit, side: Side, received: Received) -> Result<Step> {
+async fn receive_request(request: &Request, side: Side, received: Received) -> Result<Step> {
     let document = Document::parse_message(&received.xml)?;
-    let request = received.message(&document)?;
-    message::require_kind(request, ns::PROTOCOL, "LogoutRequest")?;
-    let peer = Peer::find(visit, side, &message::issuer(request)?.unwrap_or_default()).await?;
+    let logout_request = received.message(&document)?;
+    message::require_kind(logout_request, ns::PROTOCOL, "LogoutRequest")?;
+    let peer = Peer::find(request, side, &message::issuer(logout_request)?.unwrap_or_default()).await?;
     let outcome = async {
         let by_soap = received.binding == Binding::Soap;
-        let signed = peer.authenticate(visit, &received, &document)?;
-        let request_id = request.required_attribute("ID")?;
+        let signed = peer.authenticate(request, &received, &document)?;
+        let request_id = logout_request.required_attribute("ID")?;
         let relay_state = received.relay_state.clone();
         let initiator = Initiator::Saml {
             side,
@@ -64,26 +64,28 @@ async fn receive_request(visit: &Visit, side: Side, received: Received) -> Resul
                 return Err(Refusal::invalid("unsigned", "a LogoutRequest by SOAP must be signed"));
             }
         }
-        message::require_recent(request, LIFETIME, peer.skew, visit.now)?;
-        if let Some(end) = request.time("NotOnOrAfter")?.filter(|&end| end + peer.skew <= visit.now) {
+        message::require_recent(logout_request, LIFETIME, peer.skew, request.now)?;
+        if let Some(end) = logout_request.time("NotOnOrAfter")?.filter(|&end| end + peer.skew <= request.now)
+        {
             return Err(Refusal::mismatch("expired", format_args!("a NotOnOrAfter in the future"), end));
         }
-        let name = message::find_name_id(request, &visit.network.keys.load().decryption_keys(visit.now))?;
+        let name =
+            message::find_name_id(logout_request, &request.network.keys.load().decryption_keys(request.now))?;
         let name = name.ok_or_else(|| Refusal::invalid("structure", "the LogoutRequest has no NameID"))?;
         let indexes: Vec<_> =
-            request.children(ns::PROTOCOL, "SessionIndex").map(Node::trimmed_text).take(20).collect();
-        let sessions = sessions_named(visit, &peer, &name, &indexes).await?;
-        visit
-            .use_once(&["logout-request", &peer.id, request_id], visit.now + LIFETIME + peer.skew * 2)
+            logout_request.children(ns::PROTOCOL, "SessionIndex").map(Node::trimmed_text).take(20).collect();
+        let sessions = sessions_named(request, &peer, &name, &indexes).await?;
+        request
+            .use_once(&["logout-request", &peer.id, request_id], request.now + LIFETIME + peer.skew * 2)
             .await?;
-        Ok(Step::Logout(Logout::begin(visit, &sessions, initiator).await?))
+        Ok(Step::Logout(Logout::begin(request, &sessions, initiator).await?))
     };
     outcome.await.map_err(|refusal: Refusal| refusal.by(&peer.id))
 }
 
 /// A partner can end only sessions that it takes part in, under the name that it knows.
 async fn sessions_named(
-    visit: &Visit,
+    request: &Request,
     peer: &Peer,
     name: &NameId,
     indexes: &[String],
@@ -96,16 +98,16 @@ async fn sessions_named(
                 *provider == peer.id && upstream.name.value == name.value && indexed
             })
         };
-        let sessions = Session::known_upstream_as(visit, &peer.id, &name.value).await?;
+        let sessions = Session::known_upstream_as(request, &peer.id, &name.value).await?;
         return Ok(sessions.into_iter().filter(is_named).map(|session| session.id).collect());
     }
     let mut sessions = Vec::new();
-    for id in indexes.iter().filter_map(|index| Session::id_behind(visit, &peer.id, index)) {
-        sessions.extend(Session::find(visit, &id).await?);
+    for id in indexes.iter().filter_map(|index| Session::id_behind(request, &peer.id, index)) {
+        sessions.extend(Session::find(request, &id).await?);
     }
     if indexes.is_empty() {
-        sessions.extend(Session::of_browser(visit).await?);
-        if sessions.is_empty() && visit.header("cookie").is_none() {
+        sessions.extend(Session::of_browser(request).await?);
+        if sessions.is_empty() && request.header("cookie").is_none() {
             return Err(Refusal::invalid(
                 "logout-subject",
                 "without the browser, a service must send its SessionIndex",
@@ -121,19 +123,19 @@ async fn sessions_named(
     Ok(sessions.into_iter().map(|session| session.id).collect())
 }
 
-async fn receive_response(visit: &Visit, side: Side) -> Result<Step> {
-    let received = Received::from_browser(visit, "SAMLResponse")?;
+async fn receive_response(request: &Request, side: Side) -> Result<Step> {
+    let received = Received::from_browser(request, "SAMLResponse")?;
     let document = Document::parse_message(&received.xml)?;
     let ticket = document.root().required_attribute("InResponseTo")?.strip_prefix('_').unwrap_or_default();
-    let (mut logout, position) = Logout::by_ticket(visit, ticket, side).await?;
+    let (mut logout, position) = Logout::by_ticket(request, ticket, side).await?;
     let partner = logout.leaver(position)?.partner.clone();
-    let checked = Peer::find(visit, side, &partner)
+    let checked = Peer::find(request, side, &partner)
         .await
-        .and_then(|peer| peer.check_response(visit, &received, &document, ticket));
+        .and_then(|peer| peer.check_response(request, &received, &document, ticket));
     // The person's logout goes on, whatever was wrong with this answer.
     let progress =
-        checked.map_or_else(|refusal| declined(visit, refusal, &partner), |()| Progress::SignedOut);
-    logout.record(visit, &[(position, progress)]).await?;
+        checked.map_or_else(|refusal| declined(request, refusal, &partner), |()| Progress::SignedOut);
+    logout.record(request, &[(position, progress)]).await?;
     Ok(match side {
         Side::Service => HttpResponse::Ok().content_type("text/plain").body("Done.").into(),
         Side::Provider => Step::ResumeLogout(logout),
@@ -141,8 +143,8 @@ async fn receive_response(visit: &Visit, side: Side) -> Result<Step> {
 }
 
 /// Logs why a partner could not be signed out.
-fn declined(visit: &Visit, refusal: Refusal, partner: &str) -> Progress {
-    refusal.by(partner).log(&visit.network.name);
+fn declined(request: &Request, refusal: Refusal, partner: &str) -> Progress {
+    refusal.by(partner).log(&request.network.name);
     Progress::Declined
 }
 
@@ -157,12 +159,12 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub async fn find(visit: &Visit, side: Side, id: &str) -> Result<Self> {
+    pub async fn find(request: &Request, side: Side, id: &str) -> Result<Self> {
         let (provider, service, our_id) = match side {
-            Side::Provider => (Some(visit.member(id).await?), None, &visit.network.sp_entity_id),
-            Side::Service => (None, Some(visit.member(id).await?), &visit.network.idp_entity_id),
+            Side::Provider => (Some(request.member(id).await?), None, &request.network.sp_entity_id),
+            Side::Service => (None, Some(request.member(id).await?), &request.network.idp_entity_id),
         };
-        let trust = visit.trust();
+        let trust = request.trust();
         let settings =
             if side == Side::Provider { trust.provider_settings(id) } else { trust.service_settings(id) };
         let peer = Self {
@@ -171,7 +173,7 @@ impl Peer {
             service,
             our_id: our_id.clone(),
             allow_sha1: settings.allow_sha1,
-            skew: visit.skew(settings),
+            skew: request.skew(settings),
         };
         match peer.role() {
             Some(_) => Ok(peer),
@@ -190,62 +192,67 @@ impl Peer {
         Endpoint::preferred(&self.role()?.logout, &[Binding::Soap])
     }
 
-    pub fn reach(&self) -> Reach {
+    pub fn address_policy(&self) -> AddressPolicy {
         let listing = self
             .provider
             .as_ref()
             .map(|provider| &provider.listing)
             .or(self.service.as_ref().map(|service| &service.listing));
-        listing.map_or(Reach::PublicOnly, |listing| listing.reach)
+        listing.map_or(AddressPolicy::PublicOnly, |listing| listing.address_policy)
     }
 
-    pub fn ask_through_browser(&self, visit: &Visit, leaver: &Leaver, ticket: &str) -> Result<HttpResponse> {
+    pub fn ask_through_browser(
+        &self,
+        request: &Request,
+        leaver: &Leaver,
+        ticket: &str,
+    ) -> Result<HttpResponse> {
         let endpoint = self.browser_endpoint().ok_or_else(no_endpoint)?;
         let build =
-            |signer: Option<&SigningKey>| self.request(visit, leaver, ticket, &endpoint.location, signer);
-        send(visit, endpoint.binding, &endpoint.location, ("SAMLRequest", None), build)
+            |signer: Option<&SigningKey>| self.request(request, leaver, ticket, &endpoint.location, signer);
+        send(request, endpoint.binding, &endpoint.location, ("SAMLRequest", None), build)
     }
 
-    pub async fn ask_by_soap(&self, visit: &Visit, leaver: &Leaver, ticket: &str) -> Result<()> {
+    pub async fn ask_by_soap(&self, request: &Request, leaver: &Leaver, ticket: &str) -> Result<()> {
         let address = &self.soap_endpoint().ok_or_else(no_endpoint)?.location;
-        let body = signed_envelope(visit, |signer| self.request(visit, leaver, ticket, address, signer))?;
-        let request = visit.gateway.outbound.request(Method::POST, address, self.reach())?;
-        let request = request
+        let body = signed_envelope(request, |signer| self.request(request, leaver, ticket, address, signer))?;
+        let call = request.gateway.http_client.request(Method::POST, address, self.address_policy())?;
+        let call = call
             .header(CONTENT_TYPE, SOAP_TYPE)
             .header("SOAPAction", "http://www.oasis-open.org/committees/security");
-        let answer = http_client::send(request.body(body)).await?;
+        let answer = http_client::send(call.body(body)).await?;
         if !answer.status.is_success() {
             return Err(Refusal::mismatch("status", 200, answer.status));
         }
         let received = Received::from_soap(&answer.body)?;
-        self.check_response(visit, &received, &Document::parse_message(&received.xml)?, ticket)
+        self.check_response(request, &received, &Document::parse_message(&received.xml)?, ticket)
     }
 
     /// Answers the partner that asked for the logout. `None` if it has no address for that.
-    pub fn answer(&self, visit: &Visit, logout: &Logout) -> Result<Option<HttpResponse>> {
+    pub fn answer(&self, request: &Request, logout: &Logout) -> Result<Option<HttpResponse>> {
         let Initiator::Saml { request_id, relay_state, by_soap, .. } = &logout.initiator else {
             return Ok(None);
         };
         let status = Status::new("Success", (!logout.is_complete()).then_some("PartialLogout"));
         let response = |signer: Option<&SigningKey>| {
-            header("samlp:LogoutResponse", &new_id(), &self.our_id, visit.now, signer)
+            header("samlp:LogoutResponse", &new_id(), &self.our_id, request.now, signer)
                 .attribute("InResponseTo", request_id)
                 .child(status.write())
         };
         if *by_soap {
             return Ok(Some(
-                HttpResponse::Ok().content_type(SOAP_TYPE).body(signed_envelope(visit, response)?),
+                HttpResponse::Ok().content_type(SOAP_TYPE).body(signed_envelope(request, response)?),
             ));
         }
         let Some(endpoint) = self.browser_endpoint() else { return Ok(None) };
         let address = endpoint.response_location.as_ref().unwrap_or(&endpoint.location);
         let build = |signer: Option<&SigningKey>| response(signer).attribute("Destination", address);
-        send(visit, endpoint.binding, address, ("SAMLResponse", relay_state.as_deref()), build).map(Some)
+        send(request, endpoint.binding, address, ("SAMLResponse", relay_state.as_deref()), build).map(Some)
     }
 
     fn request(
         &self,
-        visit: &Visit,
+        request: &Request,
         leaver: &Leaver,
         ticket: &str,
         address: &str,
@@ -254,9 +261,9 @@ impl Peer {
         let ours = leaver
             .subject_kind
             .map(|kind| message::our_name_id(&leaver.name.value, kind, &self.our_id, &self.id));
-        header("samlp:LogoutRequest", &format!("_{ticket}"), &self.our_id, visit.now, signer)
+        header("samlp:LogoutRequest", &format!("_{ticket}"), &self.our_id, request.now, signer)
             .attribute("Destination", address)
-            .attribute("NotOnOrAfter", crate::base::clock::format(visit.now + LIFETIME))
+            .attribute("NotOnOrAfter", crate::base::clock::format(request.now + LIFETIME))
             .child(message::write_name_id(ours.as_ref().unwrap_or(&leaver.name)))
             .children(leaver.index.as_ref().map(|index| element("samlp:SessionIndex").text(index)))
     }
@@ -264,14 +271,14 @@ impl Peer {
     /// An unsigned answer is accepted: only this partner and the browser have seen the ticket.
     fn check_response<'d>(
         &self,
-        visit: &Visit,
+        request: &Request,
         received: &Received,
         document: &'d Document<'d>,
         ticket: &str,
     ) -> Result<()> {
         let response = received.message(document)?;
         message::require_kind(response, ns::PROTOCOL, "LogoutResponse")?;
-        self.authenticate(visit, received, document)?;
+        self.authenticate(request, received, document)?;
         require_equal("issuer", &self.id, message::issuer(response)?.as_deref())?;
         require_equal("in-response-to", &format!("_{ticket}"), response.attribute("InResponseTo"))?;
         match Status::read(response)? {
@@ -282,7 +289,7 @@ impl Peer {
 
     fn authenticate<'d>(
         &self,
-        visit: &Visit,
+        request: &Request,
         received: &Received,
         document: &'d Document<'d>,
     ) -> Result<bool> {
@@ -294,11 +301,11 @@ impl Peer {
         let address = if received.binding == Binding::Soap
             && received.message(document)?.is(ns::PROTOCOL, "LogoutResponse")
         {
-            visit
+            request
                 .network
                 .url(path(if self.provider.is_some() { Side::Provider } else { Side::Service }, true))
         } else {
-            visit.called_url()
+            request.called_url()
         };
         received.authenticate(document, verifier, &address)
     }
@@ -310,20 +317,20 @@ impl Peer {
 }
 
 fn send(
-    visit: &Visit,
+    request: &Request,
     binding: Binding,
     address: &str,
     (field, relay_state): (&'static str, Option<&str>),
     build: impl FnOnce(Option<&SigningKey>) -> Element,
 ) -> Result<HttpResponse> {
-    let ring = visit.network.keys.load();
-    let signer = Some(&ring.active(visit.now).signing);
-    Outgoing { binding, address, field, relay_state, signer, framing: Framing::Allowed }.send(visit, build)
+    let ring = request.network.keys.load();
+    let signer = Some(&ring.active(request.now).signing);
+    Outgoing { binding, address, field, relay_state, signer, framing: Framing::Allowed }.send(request, build)
 }
 
-fn signed_envelope(visit: &Visit, build: impl FnOnce(Option<&SigningKey>) -> Element) -> Result<String> {
-    let ring = visit.network.keys.load();
-    let signer = Some(&ring.active(visit.now).signing);
+fn signed_envelope(request: &Request, build: impl FnOnce(Option<&SigningKey>) -> Element) -> Result<String> {
+    let ring = request.network.keys.load();
+    let signer = Some(&ring.active(request.now).signing);
     binding::finish(build(signer), signer).map(|message| soap_envelope(&message))
 }
 

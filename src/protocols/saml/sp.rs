@@ -12,14 +12,15 @@ use crate::base::error::{Kind, Refusal, Result};
 use crate::broker::{self, Login, Proof, Step, remembered};
 use crate::crypto::xml::{Document, Element, Verifier, element, ns};
 use crate::identity::{
-    Authentication, Comparison, Decline, Demand, Identity, LoginRequest, Prompt, Scoping, UpstreamSession,
+    Authentication, Comparison, Decline, Identity, LoginRequest, Prompt, RequestedContext, Scoping,
+    UpstreamSession,
 };
 use crate::trust::{Binding, Endpoint, Provider, SamlIdp};
-use crate::web::{self, Framing, Visit};
+use crate::web::{self, Framing, Request};
 
-pub fn request_authentication(visit: &Visit, login: &Login, provider: &Provider) -> Result<HttpResponse> {
-    let (trust, ring, idp) = (visit.trust(), visit.network.keys.load(), as_idp(provider)?);
-    let (settings, request) = (trust.provider_settings(&provider.id), &login.request);
+pub fn request_authentication(request: &Request, login: &Login, provider: &Provider) -> Result<HttpResponse> {
+    let (trust, ring, idp) = (request.trust(), request.network.keys.load(), as_idp(provider)?);
+    let (settings, login_request) = (trust.provider_settings(&provider.id), &login.request);
     let bindings = [settings.request_binding.unwrap_or(Binding::Redirect), Binding::Redirect, Binding::Post];
     let endpoint = Endpoint::preferred(&idp.sign_on, &bindings)
         .ok_or_else(|| Refusal::invalid("metadata", "no sign-on address"))?;
@@ -29,45 +30,45 @@ pub fn request_authentication(visit: &Visit, login: &Login, provider: &Provider)
         field: "SAMLRequest",
         relay_state: Some(&login.id),
         signer: (idp.wants_signed_requests || settings.sign_requests)
-            .then_some(&ring.active(visit.now).signing),
+            .then_some(&ring.active(request.now).signing),
         framing: Framing::Forbidden,
     };
     let policy = element("samlp:NameIDPolicy").attribute("AllowCreate", "true");
     let id = request_id(login)?;
-    outgoing.send(visit, |signer| {
-        header("samlp:AuthnRequest", &id, &visit.network.sp_entity_id, visit.now, signer)
+    outgoing.send(request, |signer| {
+        header("samlp:AuthnRequest", &id, &request.network.sp_entity_id, request.now, signer)
             .attribute("Destination", &endpoint.location)
-            .attribute("AssertionConsumerServiceURL", visit.network.url(ACS_PATH))
+            .attribute("AssertionConsumerServiceURL", request.network.url(ACS_PATH))
             .attribute("ProtocolBinding", Binding::Post.uri())
             // SAML cannot name an age, so any limit forces a new authentication.
-            .optional("ForceAuthn", request.max_age.map(|_| "true"))
-            .optional("IsPassive", (request.prompt == Prompt::Never).then_some("true"))
+            .optional("ForceAuthn", login_request.max_age.map(|_| "true"))
+            .optional("IsPassive", (login_request.prompt == Prompt::Never).then_some("true"))
             .child(policy.optional("Format", settings.name_id_format.and_then(message::format_of)))
             .children(
-                broker::upstream_demand(visit, request, provider)
-                    .map(|demand| requested_context(visit, &demand)),
+                broker::upstream_context(request, login_request, provider)
+                    .map(|requested_context| requested_authn_context(request, &requested_context)),
             )
-            .children(settings.send_scoping.then(|| scoping(request)))
+            .children(settings.send_scoping.then(|| scoping(login_request)))
     })
 }
 
-pub async fn assertion_consumer(visit: &Visit) -> Result<Step> {
-    let received = Received::from_browser(visit, "SAMLResponse")?;
-    let login = match Login::resume(visit, received.relay_state.as_deref().unwrap_or_default()).await {
+pub async fn assertion_consumer(request: &Request) -> Result<Step> {
+    let received = Received::from_browser(request, "SAMLResponse")?;
+    let login = match Login::resume(request, received.relay_state.as_deref().unwrap_or_default()).await {
         Ok(login) => login,
         Err(refusal) if refusal.kind == Kind::Expired => {
-            return without_login(visit, &received.xml, refusal).await;
+            return without_login(request, &received.xml, refusal).await;
         }
         Err(refusal) => return Err(refusal),
     };
-    let provider: Arc<Provider> = visit.member(&login.attempt()?.provider).await?;
+    let provider: Arc<Provider> = request.member(&login.attempt()?.provider).await?;
     let outcome = async {
         let document = Document::parse_message(&received.xml)?;
-        let verdict = verify(visit, &provider, &document, Some(&request_id(&login)?))?;
+        let verdict = verify(request, &provider, &document, Some(&request_id(&login)?))?;
         drop(document);
         match verdict {
             Verdict::Asserted(assertion) => {
-                broker::finish(visit, login, Proof::Brokered(identity(&provider, *assertion))).await
+                broker::finish(request, login, Proof::Brokered(identity(&provider, *assertion))).await
             }
             Verdict::Failed(status) => {
                 let reason = match status.detail.as_deref() {
@@ -77,7 +78,7 @@ pub async fn assertion_consumer(visit: &Visit) -> Result<Step> {
                     _ => Decline::ProviderFailed,
                 };
                 broker::abandon(
-                    visit,
+                    request,
                     login,
                     reason,
                     &Refusal::mismatch("status", "Success", status).by(&provider.id),
@@ -91,7 +92,7 @@ pub async fn assertion_consumer(visit: &Visit) -> Result<Step> {
 
 /// A Response to no login of ours. Even where allowed it signs no one in, since anyone can plant one in
 /// another's browser: it leads to the service, whose own request then goes straight to this provider.
-async fn without_login(visit: &Visit, xml: &str, no_login: Refusal) -> Result<Step> {
+async fn without_login(request: &Request, xml: &str, no_login: Refusal) -> Result<Step> {
     let document = Document::parse_message(xml)?;
     let response = document.root();
     let issuers = std::iter::once(response).chain(response.child(ns::ASSERTION, "Assertion"));
@@ -102,20 +103,20 @@ async fn without_login(visit: &Visit, xml: &str, no_login: Refusal) -> Result<St
     if response.attribute("InResponseTo").is_some_and(|id| !id.is_empty()) {
         return Err(no_login.by(&issuer));
     }
-    let provider: Arc<Provider> = visit.member(&issuer).await?;
+    let provider: Arc<Provider> = request.member(&issuer).await?;
     let outcome = async {
-        let trust = visit.trust();
+        let trust = request.trust();
         let refused = |detail| Refusal::new(Kind::Untrusted, "unsolicited", detail);
         let service = trust.provider_settings(&issuer).unsolicited_to.as_ref();
         let service = service.ok_or_else(|| {
             refused("the Response answers no request, and `unsolicited_to` is not set for this provider")
         })?;
-        visit.meet(service, &issuer).await?;
-        let Verdict::Asserted(assertion) = verify(visit, &provider, &document, None)? else {
+        request.meet(service, &issuer).await?;
+        let Verdict::Asserted(assertion) = verify(request, &provider, &document, None)? else {
             return Err(refused("the Response answers no request and reports a failure"));
         };
-        visit.use_once(&["assertion", &issuer, &assertion.id], assertion.usable_until).await?;
-        remembered::prefer(visit, &provider);
+        request.use_once(&["assertion", &issuer, &assertion.id], assertion.usable_until).await?;
+        remembered::prefer(request, &provider);
         let start = trust
             .service_settings(service)
             .login_url
@@ -127,27 +128,28 @@ async fn without_login(visit: &Visit, xml: &str, no_login: Refusal) -> Result<St
 }
 
 fn verify(
-    visit: &Visit,
+    request: &Request,
     provider: &Provider,
     document: &Document<'_>,
     request_id: Option<&str>,
 ) -> Result<Verdict> {
-    let (trust, ring, acs_url) = (visit.trust(), visit.network.keys.load(), visit.network.url(ACS_PATH));
+    let (trust, ring, acs_url) =
+        (request.trust(), request.network.keys.load(), request.network.url(ACS_PATH));
     let settings = trust.provider_settings(&provider.id);
     let rules = Rules {
         verifier: Verifier {
             certificates: &as_idp(provider)?.common.signing,
             allow_sha1: settings.allow_sha1,
         },
-        decryption_keys: &ring.decryption_keys(visit.now),
+        decryption_keys: &ring.decryption_keys(request.now),
         require_signed: settings.require_signed,
         require_encryption: settings.require_encryption,
-        second_verifier: visit.gateway.config.second_verifier,
-        skew: visit.skew(settings),
-        now: visit.now,
+        second_verifier: request.gateway.config.second_verifier,
+        skew: request.skew(settings),
+        now: request.now,
         exchange: Some(Exchange {
             issuer: issuer_of(provider),
-            audience: &visit.network.sp_entity_id,
+            audience: &request.network.sp_entity_id,
             acs_url: &acs_url,
             request_id,
         }),
@@ -189,17 +191,19 @@ fn scoping(request: &LoginRequest) -> Element {
         .children(requesters.map(|id| element("samlp:RequesterID").text(id)))
 }
 
-fn requested_context(visit: &Visit, demand: &Demand) -> Element {
-    let comparison = match demand.comparison {
+fn requested_authn_context(request: &Request, requested_context: &RequestedContext) -> Element {
+    let comparison = match requested_context.comparison {
         Comparison::Exact | Comparison::AnyOrStronger => "exact",
         Comparison::Minimum => "minimum",
         Comparison::Better => "better",
         Comparison::Maximum => "maximum",
     };
     // Our ranking is ours alone, and many IdPs take only exact lists.
-    let contexts = match demand.comparison {
-        Comparison::AnyOrStronger => visit.gateway.config.assurance_levels.meeting(demand),
-        _ => demand.contexts.iter().map(String::as_str).collect(),
+    let contexts = match requested_context.comparison {
+        Comparison::AnyOrStronger => {
+            request.gateway.config.assurance_levels.contexts_meeting(requested_context)
+        }
+        _ => requested_context.contexts.iter().map(String::as_str).collect(),
     };
     let references = contexts.into_iter().map(|context| element("saml:AuthnContextClassRef").text(context));
     element("samlp:RequestedAuthnContext").attribute("Comparison", comparison).children(references)

@@ -13,169 +13,174 @@ use futures_util::future::join_all;
 pub use self::pages::{confirm, own_page};
 use crate::base::error::{Refusal, Result};
 use crate::broker::{Initiator, Leaver, Logout, Progress, Side, Step};
-use crate::platform::http_client::Reach;
+use crate::platform::http_client::AddressPolicy;
 use crate::protocols::oidc;
 use crate::protocols::saml::logout::Peer;
 use crate::trust::{Provider, ServiceRole};
-use crate::web::{self, Visit};
+use crate::web::{self, Request};
 
 /// The first stage, straight after the sessions have ended.
-pub async fn start(visit: &Visit, mut logout: Box<Logout>) -> Result<HttpResponse> {
+pub async fn start(request: &Request, mut logout: Box<Logout>) -> Result<HttpResponse> {
     let services = logout.leavers.iter().enumerate().filter(|(_, leaver)| leaver.side == Side::Service);
     let told =
         join_all(services.map(async |(position, leaver)| {
-            (position, tell_service(visit, &logout, position, leaver).await)
+            (position, tell_service(request, &logout, position, leaver).await)
         }))
         .await;
     let frames: Vec<_> =
         told.iter().filter(|(_, (_, framed))| *framed).map(|(position, _)| *position).collect();
     logout
         .record(
-            visit,
+            request,
             &told.into_iter().map(|(position, (progress, _))| (position, progress)).collect::<Vec<_>>(),
         )
         .await?;
-    if frames.is_empty() { resume(visit, logout).await } else { pages::frames(visit, &logout, &frames) }
+    if frames.is_empty() { resume(request, logout).await } else { pages::frames(request, &logout, &frames) }
 }
 
 /// The later stages: SOAP for services that the browser did not reach, each provider, then the end.
-pub async fn resume(visit: &Visit, mut logout: Box<Logout>) -> Result<HttpResponse> {
+pub async fn resume(request: &Request, mut logout: Box<Logout>) -> Result<HttpResponse> {
     let is_open = |leaver: &Leaver| {
         leaver.side == Side::Service && matches!(leaver.progress, Progress::Asked | Progress::Declined)
     };
     let open = logout.leavers.iter().enumerate().filter(|(_, leaver)| is_open(leaver));
     let news = join_all(open.map(async |(position, _)| {
-        (position, settle(visit, &logout, position, by_soap(visit, &logout, position).await))
+        (position, settle(request, &logout, position, by_soap(request, &logout, position).await))
     }))
     .await;
-    logout.record(visit, &news).await?;
+    logout.record(request, &news).await?;
 
     while let Some(position) = logout
         .leavers
         .iter()
         .position(|leaver| matches!(leaver.progress, Progress::Untold | Progress::Asked | Progress::Declined))
     {
-        let outcome = match visit_provider(visit, &logout, position).await {
+        let outcome = match visit_provider(request, &logout, position).await {
             Ok(Some(response)) => {
-                return logout.record(visit, &[(position, Progress::Asked)]).await.map(|()| response);
+                return logout.record(request, &[(position, Progress::Asked)]).await.map(|()| response);
             }
-            Ok(None) => by_soap(visit, &logout, position).await,
-            Err(refusal) => by_soap(visit, &logout, position)
+            Ok(None) => by_soap(request, &logout, position).await,
+            Err(refusal) => by_soap(request, &logout, position)
                 .await
                 .ok()
                 .filter(|done| *done == Progress::SignedOut)
                 .ok_or(refusal),
         };
-        let progress = settle(visit, &logout, position, outcome);
-        logout.record(visit, &[(position, progress)]).await?;
+        let progress = settle(request, &logout, position, outcome);
+        logout.record(request, &[(position, progress)]).await?;
     }
 
-    let framed = visit.header("sec-fetch-dest").is_some_and(|destination| destination != "document");
+    let framed = request.header("sec-fetch-dest").is_some_and(|destination| destination != "document");
     let failed = logout
         .leavers
         .iter()
         .any(|leaver| leaver.progress == Progress::Unreached && !logout.is_initiator(leaver));
-    match answer_initiator(visit, &logout).await? {
+    match answer_initiator(request, &logout).await? {
         Some(answer) if !failed || framed || !logout.has_browser => Ok(answer),
-        onward => pages::summary(visit, &logout, onward.is_some()),
+        onward => pages::summary(request, &logout, onward.is_some()),
     }
 }
 
 /// The browser's steps: `frame`, `status`, `continue` and `finish`.
-pub async fn step(visit: &Visit, name: &str) -> Result<Step> {
-    let params = visit.params()?;
-    let logout = Logout::resume(visit, params.require("id")?).await?;
+pub async fn step(request: &Request, name: &str) -> Result<Step> {
+    let params = request.params()?;
+    let logout = Logout::resume(request, params.require("id")?).await?;
     Ok(match name {
-        "frame" => frame(visit, &logout, params.require("n")?.parse().unwrap_or(usize::MAX)).await?.into(),
+        "frame" => frame(request, &logout, params.require("n")?.parse().unwrap_or(usize::MAX)).await?.into(),
         "status" => {
             let waiting = logout.leavers.iter().any(|leaver| leaver.progress == Progress::Asked);
             web::json(actix_web::http::StatusCode::OK, &serde_json::json!({ "waiting": waiting })).into()
         }
-        "finish" => answer_initiator(visit, &logout).await?.map_or(Step::ResumeLogout(logout), Step::from),
+        "finish" => answer_initiator(request, &logout).await?.map_or(Step::ResumeLogout(logout), Step::from),
         _ => Step::ResumeLogout(logout),
     })
 }
 
 /// Also says whether the service gets a frame.
-async fn tell_service(visit: &Visit, logout: &Logout, position: usize, leaver: &Leaver) -> (Progress, bool) {
+async fn tell_service(
+    request: &Request,
+    logout: &Logout,
+    position: usize,
+    leaver: &Leaver,
+) -> (Progress, bool) {
     let has_browser = logout.has_browser;
     // A Fedlet portal has no session but ours.
-    if visit
+    if request
         .trust()
         .find(&leaver.partner)
         .is_some_and(|service| matches!(service.role, ServiceRole::Fedlet(_)))
     {
         return (Progress::SignedOut, false);
     }
-    if let Ok(peer) = Peer::find(visit, Side::Service, &leaver.partner).await {
+    if let Ok(peer) = Peer::find(request, Side::Service, &leaver.partner).await {
         return match has_browser && peer.browser_endpoint().is_some() {
             true => (Progress::Asked, true),
-            false => (settle(visit, logout, position, by_soap(visit, logout, position).await), false),
+            false => (settle(request, logout, position, by_soap(request, logout, position).await), false),
         };
     }
-    let front = oidc::logout::client_frame(visit, leaver);
-    let outcome = match (oidc::logout::tell_client(visit, leaver).await, &front) {
+    let front = oidc::logout::client_frame(request, leaver);
+    let outcome = match (oidc::logout::tell_client(request, leaver).await, &front) {
         (Ok(true), _) => Ok(Progress::SignedOut),
         (Ok(false), None) => Ok(Progress::Unsupported),
         // The front channel has no answer; that the server is there is all that we can know.
         (Ok(false), Some((address, _))) if has_browser => {
-            require_up(visit, address, Reach::Anywhere).await.map(|()| Progress::SignedOut)
+            require_up(request, address, AddressPolicy::Anywhere).await.map(|()| Progress::SignedOut)
         }
         (Ok(false), Some(_)) => Err(needs_browser()),
         (Err(refusal), _) => Err(refusal),
     };
-    (outcome.unwrap_or_else(|refusal| unreached(visit, leaver, refusal)), has_browser && front.is_some())
+    (outcome.unwrap_or_else(|refusal| unreached(request, leaver, refusal)), has_browser && front.is_some())
 }
 
-async fn frame(visit: &Visit, logout: &Logout, position: usize) -> Result<HttpResponse> {
+async fn frame(request: &Request, logout: &Logout, position: usize) -> Result<HttpResponse> {
     let leaver = logout.leaver(position)?;
-    match oidc::logout::client_frame(visit, leaver).filter(|_| leaver.side == Side::Service) {
+    match oidc::logout::client_frame(request, leaver).filter(|_| leaver.side == Side::Service) {
         Some((_, address)) => Ok(web::redirect(&address)),
-        None => Peer::find(visit, leaver.side, &leaver.partner).await?.ask_through_browser(
-            visit,
+        None => Peer::find(request, leaver.side, &leaver.partner).await?.ask_through_browser(
+            request,
             leaver,
-            &logout.ticket(visit, position)?,
+            &logout.ticket(request, position)?,
         ),
     }
 }
 
 /// Sends the whole browser, since a provider needs its cookies. A provider that does not answer us is
 /// not visited: the person would be stranded there.
-async fn visit_provider(visit: &Visit, logout: &Logout, position: usize) -> Result<Option<HttpResponse>> {
-    let (leaver, ticket) = (logout.leaver(position)?, logout.ticket(visit, position)?);
+async fn visit_provider(request: &Request, logout: &Logout, position: usize) -> Result<Option<HttpResponse>> {
+    let (leaver, ticket) = (logout.leaver(position)?, logout.ticket(request, position)?);
     if leaver.progress == Progress::Declined {
         return Ok(None);
     }
     if leaver.progress == Progress::Asked {
         return Err(Refusal::invalid("logout", "the browser came back without an answer"));
     }
-    let provider: Arc<Provider> = visit.member(&leaver.partner).await?;
+    let provider: Arc<Provider> = request.member(&leaver.partner).await?;
     let (address, response) = if provider.oidc().is_some() {
         let Some((address, personal)) =
-            oidc::logout::provider_address(visit, &provider, leaver, &ticket).await?
+            oidc::logout::provider_address(request, &provider, leaver, &ticket).await?
         else {
             return Ok(None);
         };
         (address, web::redirect(&personal))
     } else {
-        let peer = Peer::find(visit, Side::Provider, &provider.id).await?;
+        let peer = Peer::find(request, Side::Provider, &provider.id).await?;
         let Some(endpoint) = peer.browser_endpoint() else { return Ok(None) };
-        (endpoint.location.clone(), peer.ask_through_browser(visit, leaver, &ticket)?)
+        (endpoint.location.clone(), peer.ask_through_browser(request, leaver, &ticket)?)
     };
     if !logout.has_browser {
         return Err(needs_browser());
     }
-    require_up(visit, &address, provider.listing.reach).await.map(|()| Some(response))
+    require_up(request, &address, provider.listing.address_policy).await.map(|()| Some(response))
 }
 
-async fn by_soap(visit: &Visit, logout: &Logout, position: usize) -> Result<Progress> {
+async fn by_soap(request: &Request, logout: &Logout, position: usize) -> Result<Progress> {
     let leaver = logout.leaver(position)?;
-    let Ok(peer) = Peer::find(visit, leaver.side, &leaver.partner).await else {
+    let Ok(peer) = Peer::find(request, leaver.side, &leaver.partner).await else {
         return Ok(Progress::Unsupported);
     };
     match (peer.soap_endpoint(), peer.browser_endpoint()) {
         (Some(_), _) => peer
-            .ask_by_soap(visit, leaver, &logout.ticket(visit, position)?)
+            .ask_by_soap(request, leaver, &logout.ticket(request, position)?)
             .await
             .map(|()| Progress::SignedOut),
         (None, Some(_)) if leaver.progress == Progress::Asked => {
@@ -188,13 +193,13 @@ async fn by_soap(visit: &Visit, logout: &Logout, position: usize) -> Result<Prog
 }
 
 /// `None` if the logout ends on our own page.
-async fn answer_initiator(visit: &Visit, logout: &Logout) -> Result<Option<HttpResponse>> {
+async fn answer_initiator(request: &Request, logout: &Logout) -> Result<Option<HttpResponse>> {
     match &logout.initiator {
         Initiator::Saml { side, partner, .. } => {
-            Peer::find(visit, *side, partner).await?.answer(visit, logout)
+            Peer::find(request, *side, partner).await?.answer(request, logout)
         }
         Initiator::OidcClient { client, redirect_uri: Some(uri), state } => {
-            oidc::logout::return_address(visit, client, uri, state.as_deref())
+            oidc::logout::return_address(request, client, uri, state.as_deref())
                 .map(|address| Some(web::redirect(&address)))
         }
         Initiator::OidcProvider { by_browser: false, .. } => Ok(Some(oidc::logout::acknowledge())),
@@ -202,8 +207,8 @@ async fn answer_initiator(visit: &Visit, logout: &Logout) -> Result<Option<HttpR
     }
 }
 
-async fn require_up(visit: &Visit, address: &str, reach: Reach) -> Result<()> {
-    match visit.gateway.outbound.is_up(address, reach, visit.now).await {
+async fn require_up(request: &Request, address: &str, address_policy: AddressPolicy) -> Result<()> {
+    match request.gateway.http_client.is_up(address, address_policy, request.now).await {
         true => Ok(()),
         false => Err(Refusal::unavailable(
             "outbound",
@@ -212,14 +217,14 @@ async fn require_up(visit: &Visit, address: &str, reach: Reach) -> Result<()> {
     }
 }
 
-fn settle(visit: &Visit, logout: &Logout, position: usize, outcome: Result<Progress>) -> Progress {
+fn settle(request: &Request, logout: &Logout, position: usize, outcome: Result<Progress>) -> Progress {
     outcome.unwrap_or_else(|refusal| {
-        logout.leaver(position).map_or(Progress::Unreached, |leaver| unreached(visit, leaver, refusal))
+        logout.leaver(position).map_or(Progress::Unreached, |leaver| unreached(request, leaver, refusal))
     })
 }
 
-fn unreached(visit: &Visit, leaver: &Leaver, refusal: Refusal) -> Progress {
-    refusal.by(&leaver.partner).log(&visit.network.name);
+fn unreached(request: &Request, leaver: &Leaver, refusal: Refusal) -> Progress {
+    refusal.by(&leaver.partner).log(&request.network.name);
     Progress::Unreached
 }
 

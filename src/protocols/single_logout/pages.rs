@@ -8,14 +8,14 @@ use crate::base::error::{Refusal, Result};
 use crate::base::secret::same;
 use crate::broker::{Initiator, Leaver, Logout, Progress, Session, Side, Step};
 use crate::trust::{ProviderRole, ServiceRole};
-use crate::web::{self, Frame, Framing, Visit};
+use crate::web::{self, Frame, Framing, Request};
 
 /// `/logout`: a GET asks, and the POST of that page signs out.
-pub async fn own_page(visit: &Visit) -> Result<Step> {
-    if !visit.is_post() {
+pub async fn own_page(request: &Request) -> Result<Step> {
+    if !request.is_post() {
         return Ok(Step::ConfirmLogout(Initiator::Person));
     }
-    let (params, session) = (visit.params()?, Session::of_browser(visit).await?);
+    let (params, session) = (request.params()?, Session::of_browser(request).await?);
     if session
         .as_ref()
         .is_some_and(|session| !same(&session.form_token(), params.get("token").unwrap_or_default()))
@@ -24,14 +24,14 @@ pub async fn own_page(visit: &Visit) -> Result<Step> {
     }
     let initiator = params
         .get("initiator")
-        .and_then(|sealed| visit.unseal(&[INITIATOR], sealed))
+        .and_then(|sealed| request.unseal(&[INITIATOR], sealed))
         .unwrap_or(Initiator::Person);
     let ids: Vec<_> = session.map(|session| session.id).into_iter().collect();
-    Ok(Step::Logout(Logout::begin(visit, &ids, initiator).await?))
+    Ok(Step::Logout(Logout::begin(request, &ids, initiator).await?))
 }
 
 /// Asks the person, if there is a session to end.
-pub async fn confirm(visit: &Visit, initiator: Initiator) -> Result<HttpResponse> {
+pub async fn confirm(request: &Request, initiator: Initiator) -> Result<HttpResponse> {
     #[derive(Template)]
     #[template(path = "logout_confirm.html")]
     struct ConfirmPage {
@@ -40,23 +40,23 @@ pub async fn confirm(visit: &Visit, initiator: Initiator) -> Result<HttpResponse
         initiator: String,
         way_back: Option<(String, String)>,
     }
-    let Some(session) = Session::of_browser(visit).await? else {
-        return super::start(visit, Logout::begin(visit, &[], initiator).await?).await;
+    let Some(session) = Session::of_browser(request).await? else {
+        return super::start(request, Logout::begin(request, &[], initiator).await?).await;
     };
     if let Some((Side::Service, service)) = initiator.partner() {
-        visit.note_service(service);
+        request.note_service(service);
     }
-    let initiator = visit.seal(&[INITIATOR], &initiator)?;
+    let initiator = request.seal(&[INITIATOR], &initiator)?;
     let page = ConfirmPage {
-        frame: Frame::new(visit),
+        frame: Frame::new(request),
         token: session.form_token(),
         initiator,
-        way_back: visit.way_back(),
+        way_back: request.way_back(),
     };
     web::render(StatusCode::OK, &page)
 }
 
-pub fn frames(visit: &Visit, logout: &Logout, positions: &[usize]) -> Result<HttpResponse> {
+pub fn frames(request: &Request, logout: &Logout, positions: &[usize]) -> Result<HttpResponse> {
     #[derive(Template)]
     #[template(path = "logout_frames.html")]
     struct FramesPage<'a> {
@@ -66,16 +66,16 @@ pub fn frames(visit: &Visit, logout: &Logout, positions: &[usize]) -> Result<Htt
     }
     let frames = positions
         .iter()
-        .map(|&position| Ok((position, name(visit, logout.leaver(position)?))))
+        .map(|&position| Ok((position, name(request, logout.leaver(position)?))))
         .collect::<Result<_>>()?;
     web::render_framed(
         StatusCode::OK,
-        &FramesPage { frame: Frame::new(visit), id: &logout.id, frames },
+        &FramesPage { frame: Frame::new(request), id: &logout.id, frames },
         Framing::Allowed,
     )
 }
 
-pub fn summary(visit: &Visit, logout: &Logout, leads_on: bool) -> Result<HttpResponse> {
+pub fn summary(request: &Request, logout: &Logout, leads_on: bool) -> Result<HttpResponse> {
     #[derive(Template)]
     #[template(path = "logout_done.html")]
     struct SummaryPage<'a> {
@@ -89,7 +89,7 @@ pub fn summary(visit: &Visit, logout: &Logout, leads_on: bool) -> Result<HttpRes
         let leavers = logout.leavers.iter().filter(|leaver| {
             leaver.progress == progress && (progress == Progress::SignedOut || !logout.is_initiator(leaver))
         });
-        let names: std::collections::BTreeSet<_> = leavers.map(|leaver| name(visit, leaver)).collect();
+        let names: std::collections::BTreeSet<_> = leavers.map(|leaver| name(request, leaver)).collect();
         (!names.is_empty()).then(|| (heading, progress != Progress::SignedOut, names.into_iter().collect()))
     };
     let groups = [
@@ -98,16 +98,16 @@ pub fn summary(visit: &Visit, logout: &Logout, leads_on: bool) -> Result<HttpRes
         ("logout_reached", Progress::SignedOut),
     ];
     let page = SummaryPage {
-        frame: Frame::new(visit),
+        frame: Frame::new(request),
         groups: groups.into_iter().filter_map(group).collect(),
-        way_back: visit.way_back(),
+        way_back: request.way_back(),
         onward: leads_on.then_some(&logout.id),
     };
     web::render_framed(StatusCode::OK, &page, Framing::Allowed)
 }
 
-fn name(visit: &Visit, leaver: &Leaver) -> String {
-    let (trust, language) = (visit.trust(), visit.words().language);
+fn name(request: &Request, leaver: &Leaver) -> String {
+    let (trust, language) = (request.trust(), request.words().language);
     let known = match leaver.side {
         Side::Service => trust.find::<ServiceRole>(&leaver.partner).map(|service| service.name(language)),
         Side::Provider => trust.find::<ProviderRole>(&leaver.partner).map(|provider| provider.name(language)),

@@ -115,8 +115,8 @@ fn conforms(open: &(impl Fn() -> Arc<Store> + Sync)) {
         let tally = |name, step| store.slot(&[name], noon()).tally(step, later(60));
         let together =
             vec![tally("all", 3), at("put", noon()).put(&"7".into(), later(60)).unwrap(), tally("own", 1)];
-        assert_eq!(store.carry_out(together, noon()).await.unwrap(), [3, 1]);
-        assert_eq!(store.carry_out(vec![tally("all", -1)], noon()).await.unwrap(), [2]);
+        assert_eq!(store.execute(together, noon()).await.unwrap(), [3, 1]);
+        assert_eq!(store.execute(vec![tally("all", -1)], noon()).await.unwrap(), [2]);
         let is_filled = async |now| at("put", now).is_filled().await.unwrap();
         assert_eq!([is_filled(later(59)).await, is_filled(later(60)).await], [true, false]);
         let (read, version) = at("put", noon()).get_versioned().await.unwrap().unwrap();
@@ -128,8 +128,8 @@ fn conforms(open: &(impl Fn() -> Arc<Store> + Sync)) {
         assert_eq!(at("put", noon()).take_from(read, version).await.unwrap().unwrap(), "changed since");
         assert_eq!(at("put", noon()).take_from("7".into(), Version::default()).await.unwrap(), None);
 
-        let forged = at("forged", noon()).order(Operation::Put(vec![2; 60], later(60)));
-        store.carry_out(vec![forged], noon()).await.unwrap();
+        let forged = at("forged", noon()).command(Operation::Put(vec![2; 60], later(60)));
+        store.execute(vec![forged], noon()).await.unwrap();
         assert!(at("forged", noon()).is_filled().await.is_err());
 
         let (index, member) =
@@ -137,7 +137,7 @@ fn conforms(open: &(impl Fn() -> Arc<Store> + Sync)) {
         for n in (0..60).chain([59]) {
             member(n).add(&n, later(60)).await.unwrap();
             store
-                .carry_out(vec![index(noon()).append(&member(n), later(70 - i64::from(n)))], noon())
+                .execute(vec![index(noon()).append(&member(n), later(70 - i64::from(n)))], noon())
                 .await
                 .unwrap();
         }

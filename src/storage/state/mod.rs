@@ -34,7 +34,7 @@ enum Backend {
 
 /// An operation on one key, not yet carried out.
 #[must_use]
-pub struct Order {
+pub struct Command {
     key: Key,
     operation: Operation,
 }
@@ -105,17 +105,17 @@ impl Store {
     }
 
     /// In one write, or one round trip. Gives the totals of the tallies among them.
-    pub async fn carry_out(&self, orders: Vec<Order>, now: Time) -> Result<Vec<i64>> {
-        if orders.is_empty() {
+    pub async fn execute(&self, commands: Vec<Command>, now: Time) -> Result<Vec<i64>> {
+        if commands.is_empty() {
             return Ok(Vec::new());
         }
-        Ok(self.run(orders, now).await?.iter().flatten().filter_map(|answer| number(answer)).collect())
+        Ok(self.run(commands, now).await?.iter().flatten().filter_map(|answer| number(answer)).collect())
     }
 
     /// Fails unless the store takes a lasting write.
     pub async fn probe(&self, now: Time) -> Result<()> {
-        let order = self.slot(&["probe"], now).append(&self.slot::<()>(&["probe"], now), now + MINUTE);
-        self.carry_out(vec![order], now).await.map(drop)
+        let command = self.slot(&["probe"], now).append(&self.slot::<()>(&["probe"], now), now + MINUTE);
+        self.execute(vec![command], now).await.map(drop)
     }
 
     /// Makes the embedded back end's changes so far outlast a power loss.
@@ -138,21 +138,21 @@ impl Store {
         Ok(())
     }
 
-    async fn run(&self, orders: Vec<Order>, now: Time) -> Result<Vec<Answer>> {
+    async fn run(&self, commands: Vec<Command>, now: Time) -> Result<Vec<Answer>> {
         match &self.backend {
-            Backend::Embedded(embedded) => embedded.run(orders, now),
-            Backend::Redis(redis) => Box::pin(redis.run(&orders, now)).await,
+            Backend::Embedded(embedded) => embedded.run(commands, now),
+            Backend::Redis(redis) => Box::pin(redis.run(&commands, now)).await,
         }
     }
 }
 
 impl<T> Slot<'_, T> {
-    fn order(&self, operation: Operation) -> Order {
-        Order { key: self.key, operation }
+    fn command(&self, operation: Operation) -> Command {
+        Command { key: self.key, operation }
     }
 
     async fn run(&self, operation: Operation) -> Result<Answer> {
-        Ok(self.store.run(vec![self.order(operation)], self.now).await?.pop().flatten())
+        Ok(self.store.run(vec![self.command(operation)], self.now).await?.pop().flatten())
     }
 }
 
@@ -181,8 +181,8 @@ impl<T: Serialize + DeserializeOwned> Slot<'_, T> {
     }
 
     /// Only for a slot that is named by a new random id.
-    pub fn put(&self, value: &T, expires: Time) -> Result<Order> {
-        Ok(self.order(Operation::Put(self.seal(value)?, expires)))
+    pub fn put(&self, value: &T, expires: Time) -> Result<Command> {
+        Ok(self.command(Operation::Put(self.seal(value)?, expires)))
     }
 
     /// Stores the value unless one is there. Of any number of callers, one gets `true`.
@@ -234,8 +234,8 @@ impl<T: Serialize + DeserializeOwned> Slot<'_, T> {
 pub struct Index<T>(PhantomData<T>);
 
 impl<T: Serialize + DeserializeOwned> Slot<'_, Index<T>> {
-    pub fn append(&self, member: &Slot<'_, T>, expires: Time) -> Order {
-        self.order(Operation::Append(member.key, expires))
+    pub fn append(&self, member: &Slot<'_, T>, expires: Time) -> Command {
+        self.command(Operation::Append(member.key, expires))
     }
 
     /// The values that are still there, oldest first.
@@ -262,8 +262,8 @@ impl Slot<'_, Counter> {
     }
 
     /// Like [`Self::count`], but the embedded back end keeps it in memory, so a restart forgets it.
-    pub fn tally(&self, step: i64, expires: Time) -> Order {
-        self.order(Operation::Tally(step, expires))
+    pub fn tally(&self, step: i64, expires: Time) -> Command {
+        self.command(Operation::Tally(step, expires))
     }
 }
 

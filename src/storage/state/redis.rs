@@ -10,7 +10,7 @@ use arc_swap::ArcSwapOption;
 use redis::{Cmd, Pipeline, RedisError, Value};
 
 use super::topology::{Connection, Topology};
-use super::{Answer, Operation, Order, fault};
+use super::{Answer, Command, Operation, fault};
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::base::text::to_hex;
@@ -47,16 +47,16 @@ impl Redis {
         })
     }
 
-    pub async fn run(&self, orders: &[Order], now: Time) -> Result<Vec<Answer>> {
-        let mut commands = Pipeline::with_capacity(orders.len());
-        for order in orders {
-            commands.add_command(self.command(order, now));
+    pub async fn run(&self, commands: &[Command], now: Time) -> Result<Vec<Answer>> {
+        let mut pipeline = Pipeline::with_capacity(commands.len());
+        for command in commands {
+            pipeline.add_command(self.redis_command(command, now));
         }
         // A count that a failover loses admits no one.
-        let may_be_lost = |order: &Order| {
-            matches!(order.operation, Operation::Get | Operation::Count(..) | Operation::Tally(..))
+        let may_be_lost = |command: &Command| {
+            matches!(command.operation, Operation::Get | Operation::Count(..) | Operation::Tally(..))
         };
-        let must_last = !orders.iter().all(may_be_lost);
+        let must_last = !commands.iter().all(may_be_lost);
         let lane = Arc::clone(
             self.lanes
                 .lock()
@@ -64,15 +64,15 @@ impl Redis {
                 .entry(std::thread::current().id())
                 .or_default(),
         );
-        let answer = tokio::time::timeout(self.timeout, self.send(&lane, &commands, must_last)).await;
+        let answer = tokio::time::timeout(self.timeout, self.send(&lane, &pipeline, must_last)).await;
         answer.unwrap_or_else(|_| {
             lane.connection.store(None);
             Err(fault(format_args!("Redis did not answer within {:?}", self.timeout)))
         })
     }
 
-    fn command(&self, Order { key, operation }: &Order, now: Time) -> Cmd {
-        let mut command = Cmd::with_capacity(9, USUAL_COMMAND);
+    fn redis_command(&self, Command { key, operation }: &Command, now: Time) -> Cmd {
+        let mut redis_command = Cmd::with_capacity(9, USUAL_COMMAND);
         let script = match operation {
             Operation::Get => script!("return value"),
             Operation::Take => script!("redis.call('DEL', KEYS[1]) return value"),
@@ -94,27 +94,29 @@ impl Redis {
             ),
         };
         let name = [&self.prefix, ":", &to_hex(key)].concat();
-        command.arg("EVAL").arg(script).arg("1").arg(name).arg(now.timestamp_millis());
+        redis_command.arg("EVAL").arg(script).arg("1").arg(name).arg(now.timestamp_millis());
         match operation {
-            Operation::Get | Operation::Take => &mut command,
+            Operation::Get | Operation::Take => &mut redis_command,
             Operation::Put(value, expires) | Operation::Add(value, expires) => {
-                command.arg(expires.timestamp_millis()).arg(value)
+                redis_command.arg(expires.timestamp_millis()).arg(value)
             }
-            Operation::Swap(old, new, expires) => command.arg(expires.timestamp_millis()).arg(new).arg(old),
+            Operation::Swap(old, new, expires) => {
+                redis_command.arg(expires.timestamp_millis()).arg(new).arg(old)
+            }
             Operation::Append(item, expires) => {
-                command.arg(expires.timestamp_millis()).arg(item.as_slice()).arg(super::INDEX_BYTES)
+                redis_command.arg(expires.timestamp_millis()).arg(item.as_slice()).arg(super::INDEX_BYTES)
             }
             Operation::Count(step, expires) | Operation::Tally(step, expires) => {
-                command.arg(expires.timestamp_millis()).arg(step)
+                redis_command.arg(expires.timestamp_millis()).arg(step)
             }
         };
-        command
+        redis_command
     }
 
     /// A kept connection may have died unnoticed, so it earns a second try. If the first try did
     /// arrive, a swap is recognised by its new value; an add or take finds it done, which admits no one;
     /// a put is as if made a moment later; a count errs by one step until it expires.
-    async fn send(&self, lane: &Lane, commands: &Pipeline, must_last: bool) -> Result<Vec<Answer>> {
+    async fn send(&self, lane: &Lane, pipeline: &Pipeline, must_last: bool) -> Result<Vec<Answer>> {
         let mut is_kept = lane.connection.load().is_some();
         loop {
             let connection = match lane.connection.load_full() {
@@ -122,7 +124,7 @@ impl Redis {
                 None => Box::pin(self.connect(lane)).await?,
             };
             let attempt = async {
-                let answer = connection.send_all(commands).await?;
+                let answer = connection.send_all(pipeline).await?;
                 let copies = match must_last && self.replicas > 0 {
                     true => {
                         let patience = self.timeout.as_millis() as u64 / 2;

@@ -11,10 +11,10 @@ use crate::accounts::management::Admin;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::same;
 use crate::broker::{Rights, Step, Visitor};
-use crate::web::{self, Block, Form, Frame, Params, Sheet, Surround, Visit, Words, with_query};
+use crate::web::{self, Block, Form, Frame, Page, Params, Request, Surround, Words, with_query};
 
-pub struct Desk<'a> {
-    pub visit: &'a Visit,
+pub struct PageContext<'a> {
+    pub request: &'a Request,
     pub visitor: Visitor,
     pub rights: Rights,
     pub words: Words,
@@ -40,51 +40,51 @@ impl Links {
 /// Where an action leads.
 pub enum Next {
     SamePage,
-    Page(String),
-    Sheet(Sheet),
+    Redirect(String),
+    Page(Page),
     /// The action has ended the session.
-    Farewell(Sheet),
+    Farewell(Page),
     Step(Step),
 }
 
-impl<'a> Desk<'a> {
-    pub async fn open(visit: &'a Visit) -> Result<Option<Self>> {
-        let Some(visitor) = Visitor::of(visit).await? else { return Ok(None) };
+impl<'a> PageContext<'a> {
+    pub async fn open(request: &'a Request) -> Result<Option<Self>> {
+        let Some(visitor) = Visitor::of(request).await? else { return Ok(None) };
         let (query, form) = (
-            Params::parse(visit.request.query_string().as_bytes())?,
-            Params::parse(if visit.is_post() { &visit.body } else { &[] })?,
+            Params::parse(request.http.query_string().as_bytes())?,
+            Params::parse(if request.is_post() { &request.body } else { &[] })?,
         );
-        let rights = Rights::of(visit, &visitor.account).await?;
-        Ok(Some(Self { visit, visitor, rights, words: visit.words(), query, form, menu: Vec::new() }))
+        let rights = Rights::of(request, &visitor.account).await?;
+        Ok(Some(Self { request, visitor, rights, words: request.words(), query, form, menu: Vec::new() }))
     }
 
     /// Has the person sign in, and come back to this page.
-    pub async fn sign_in(visit: &Visit) -> Result<Step> {
-        let query = Some(visit.request.query_string()).filter(|query| !query.is_empty());
+    pub async fn sign_in(request: &Request) -> Result<Step> {
+        let query = Some(request.http.query_string()).filter(|query| !query.is_empty());
         let path =
-            format!("{}{}", visit.own_path(), query.map(|query| format!("?{query}")).unwrap_or_default());
+            format!("{}{}", request.own_path(), query.map(|query| format!("?{query}")).unwrap_or_default());
         // A cookie set for `localhost` would not come back to 127.0.0.1.
-        let url = visit.network.settings.url.parsed();
+        let url = request.network.settings.url.parsed();
         if url.host_str() == Some("127.0.0.1")
-            && url.port().is_some_and(|port| visit.header("host") == Some(&format!("localhost:{port}")))
+            && url.port().is_some_and(|port| request.header("host") == Some(&format!("localhost:{port}")))
         {
-            return Ok(web::redirect(&visit.network.url(&path)).into());
+            return Ok(web::redirect(&request.network.url(&path)).into());
         }
-        Visitor::sign_in(visit, path).await
+        Visitor::sign_in(request, path).await
     }
 
     pub async fn serve(
         &self,
-        show: impl AsyncFn() -> Result<Sheet>,
+        show: impl AsyncFn() -> Result<Page>,
         act: impl AsyncFnOnce(&str) -> Result<Next>,
     ) -> Result<Step> {
         let done = |address: &str| Ok(web::redirect(&with_query(address, &[("done", Some("1"))])).into());
-        if !self.visit.is_post() {
-            let sheet = show().await?;
+        if !self.request.is_post() {
+            let page = show().await?;
             return if self.is_export() {
-                sheet.export().await.map(Step::from)
+                page.export().await.map(Step::from)
             } else {
-                self.answer(&sheet, None)
+                self.answer(&page, None)
             };
         }
         if !same(&self.visitor.session.form_token(), &self.typed("token")) {
@@ -102,27 +102,27 @@ impl<'a> Desk<'a> {
         }
         match act(action).await {
             Ok(Next::SamePage) => done(&self.here(&[])),
-            Ok(Next::Page(address)) => done(&address),
-            Ok(Next::Sheet(sheet)) => self.answer(&sheet, None),
-            Ok(Next::Farewell(sheet)) => {
-                sheet.render(StatusCode::OK, Frame::new(self.visit), &Surround::default()).map(Step::from)
+            Ok(Next::Redirect(address)) => done(&address),
+            Ok(Next::Page(page)) => self.answer(&page, None),
+            Ok(Next::Farewell(page)) => {
+                page.render(StatusCode::OK, Frame::new(self.request), &Surround::default()).map(Step::from)
             }
             Ok(Next::Step(step)) => Ok(step),
             Err(refusal) if refusal.kind == Kind::Unavailable => Err(refusal),
             Err(refusal) => {
-                let mut sheet = show().await?;
-                for block in &mut sheet.blocks {
+                let mut page = show().await?;
+                for block in &mut page.blocks {
                     match block {
                         Block::Form(form) if form.action == action => form.refill(&self.form),
                         _ => {}
                     }
                 }
-                self.answer(&sheet, Some(&refusal))
+                self.answer(&page, Some(&refusal))
             }
         }
     }
 
-    pub fn answer(&self, sheet: &Sheet, fault: Option<&Refusal>) -> Result<Step> {
+    pub fn answer(&self, page: &Page, fault: Option<&Refusal>) -> Result<Step> {
         let account = &self.visitor.account;
         let name = account.attributes.get("display_name").and_then(|names| names.first());
         let surround = Surround {
@@ -133,25 +133,24 @@ impl<'a> Desk<'a> {
                 .collect(),
             signed_in_as: Some(name.unwrap_or(&account.person.login).clone()),
             token: self.visitor.session.form_token(),
-            is_done: !self.visit.is_post() && self.query.get("done").is_some(),
-            fault: fault.map(|refusal| web::form_fault(self.visit, refusal)),
+            is_done: !self.request.is_post() && self.query.get("done").is_some(),
+            fault: fault.map(|refusal| web::form_fault(self.request, refusal)),
         };
         // Neither a form nor a provider's answer can be loaded again.
-        let frame = match self.visit.is_post() || self.query.get("state").is_some() {
-            true => Frame::new(self.visit),
-            false => Frame::new(self.visit).translatable(self.visit.own_path(), &self.lasting_query()),
+        let frame = match self.request.is_post() || self.query.get("state").is_some() {
+            true => Frame::new(self.request),
+            false => Frame::new(self.request).translatable(self.request.own_path(), &self.lasting_query()),
         };
-        sheet
-            .render(fault.map_or(StatusCode::OK, |refusal| web::status_of(refusal.kind)), frame, &surround)
+        page.render(fault.map_or(StatusCode::OK, |refusal| web::status_of(refusal.kind)), frame, &surround)
             .map(Step::from)
     }
 
     pub fn admin(&self) -> Admin<'_> {
-        self.visit.admin(self.rights.accounts.clone())
+        self.request.admin(self.rights.accounts.clone())
     }
 
-    pub fn sheet(&self, title: &'static str) -> Sheet {
-        Sheet::new(self.words, title)
+    pub fn page(&self, title: &'static str) -> Page {
+        Page::new(self.words, title)
     }
 
     /// The address of one of our pages.
@@ -160,14 +159,14 @@ impl<'a> Desk<'a> {
     }
 
     pub fn links(&self) -> Links {
-        Links { prefix: self.visit.network.prefix().into() }
+        Links { prefix: self.request.network.prefix().into() }
     }
 
     /// This page's address, with these parameters changed.
     pub fn here(&self, changes: &[(&str, Option<&str>)]) -> String {
         let mut query = self.lasting_query();
         query.retain(|(name, _)| changes.iter().all(|(changed, _)| changed != name));
-        with_query(self.visit.request.path(), &[&query, changes].concat())
+        with_query(self.request.http.path(), &[&query, changes].concat())
     }
 
     /// What was typed into a field; empty if nothing was.
@@ -194,16 +193,16 @@ impl<'a> Desk<'a> {
             .collect()
     }
 
-    fn confirmation(&self, action: &'static str, question: &'static str, title: String) -> Sheet {
+    fn confirmation(&self, action: &'static str, question: &'static str, title: String) -> Page {
         let posted = self.form.pairs().filter(|(name, _)| !["token", "action"].contains(name));
         let form = posted.fold(Form::post(action).grave(), |form, (name, value)| form.hidden(name, value));
-        let mut sheet = Sheet::named(self.words, title);
-        sheet.add(Block::Warning(
+        let mut page = Page::named(self.words, title);
+        page.add(Block::Warning(
             self.words
                 .with(question, self.form.get("target").or(self.form.get("serial")).unwrap_or_default()),
         ));
-        sheet.form(form.hidden("confirmed", "1")).link("cancel", self.here(&[]));
-        sheet
+        page.form(form.hidden("confirmed", "1")).link("cancel", self.here(&[]));
+        page
     }
 }
 

@@ -83,7 +83,7 @@ fn certificates(kind: Option<EntityKind>) -> Vec<Operation<Caller>> {
             media_types,
             async move |call: &Call<'_>| {
                 let (serial, chain) = registry(call)?
-                    .issue(call.part("org"), kind.zip(Some(call.part("mrn"))), &call.visit.body)
+                    .issue(call.part("org"), kind.zip(Some(call.part("mrn"))), &call.request.body)
                     .await?;
                 Ok(created(call, "/issue-new/csr", &serial)
                     .content_type("application/pem-certificate-chain")
@@ -216,9 +216,9 @@ async fn get(call: &Call<'_>, kind: EntityKind, role: Role) -> Result<EntityView
 
 async fn set_image(call: &Call<'_>) -> Result<HttpResponse> {
     registry(call)?
-        .set_vessel_image(call.part("org"), call.part("mrn"), Some(&uploaded(call.visit, "image").await?))
+        .set_vessel_image(call.part("org"), call.part("mrn"), Some(&uploaded(call.request, "image").await?))
         .await?;
-    Ok(if call.visit.is_post() { HttpResponse::Created() } else { HttpResponse::Ok() }.finish())
+    Ok(if call.request.is_post() { HttpResponse::Created() } else { HttpResponse::Ok() }.finish())
 }
 
 async fn adapter(call: &Call<'_>) -> Result<Value> {
@@ -230,7 +230,7 @@ async fn adapter(call: &Call<'_>) -> Result<Value> {
         .ok_or_else(|| Refusal::not_found("OIDC client for this service"))?;
     Ok(json!({
         "realm": "MCP",
-        "auth-server-url": call.visit.network.url("/auth/"),
+        "auth-server-url": call.request.network.url("/auth/"),
         "ssl-required": "external",
         "resource": service.oidc_client_id,
         "public-client": access == "public",

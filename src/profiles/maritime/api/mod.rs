@@ -21,7 +21,7 @@ use crate::profiles::maritime::registry::login::Channel;
 use crate::profiles::maritime::registry::{Caller, Registry};
 use crate::protocols::oidc;
 use crate::protocols::oidc::resource::bearer;
-use crate::web::{self, Visit};
+use crate::web::{self, Request};
 
 type Call<'a> = operation::Call<'a, Caller>;
 
@@ -36,31 +36,31 @@ struct MirError {
 }
 
 /// `segments` follow `/oidc/api` or `/x509/api`.
-pub async fn route(visit: &Visit, method: &str, by_certificate: bool, segments: &[&str]) -> HttpResponse {
+pub async fn route(request: &Request, method: &str, by_certificate: bool, segments: &[&str]) -> HttpResponse {
     if method == "OPTIONS" {
-        return oidc::preflight(visit);
+        return oidc::preflight(request);
     }
     let segments = segments.strip_suffix(&[""]).unwrap_or(segments);
     let outcome = async {
         if let ["certificates", rest @ ..] = segments {
-            return status::route(visit, method, rest).await;
+            return status::route(request, method, rest).await;
         }
         let operations = operations();
         let operation = operation::find(&operations, method, segments)?;
         let caller = if operation.is_open() {
-            require_size("a request without a login", &visit.body, MAX_ANONYMOUS_BODY)?;
+            require_size("a request without a login", &request.body, MAX_ANONYMOUS_BODY)?;
             Caller::default()
         } else {
-            caller(visit, by_certificate).await?
+            caller(request, by_certificate).await?
         };
-        operation.run(visit, caller, segments).await
+        operation.run(request, caller, segments).await
     };
-    oidc::cross_origin(visit, Ok(outcome.await.unwrap_or_else(|refusal| error(visit, &refusal))))
+    oidc::cross_origin(request, Ok(outcome.await.unwrap_or_else(|refusal| error(request, &refusal))))
 }
 
-pub fn description(visit: &Visit) -> HttpResponse {
+pub fn description(request: &Request) -> HttpResponse {
     let describe = || {
-        let servers = ["/oidc/api", "/x509/api"].map(|path| visit.network.url(path));
+        let servers = ["/oidc/api", "/x509/api"].map(|path| request.network.url(path));
         operation::openapi::<_, MirError>(
             "fedgate identity registry",
             &servers,
@@ -69,14 +69,14 @@ pub fn description(visit: &Visit) -> HttpResponse {
         )
         .to_string()
     };
-    let kept = visit.network.cache::<OnceLock<String>>("registry OpenAPI");
+    let kept = request.network.cache::<OnceLock<String>>("registry OpenAPI");
     web::document("application/json", kept.get_or_init(describe).clone())
 }
 
 /// SECOM's `publicKey`. A thumbprint can hold slashes.
-pub async fn public_key(visit: &Visit, key: &[&str]) -> HttpResponse {
-    Registry::public_certificates(&visit.gateway, &decoded(key), visit.now).await.map_or_else(
-        |refusal| error(visit, &refusal),
+pub async fn public_key(request: &Request, key: &[&str]) -> HttpResponse {
+    Registry::public_certificates(&request.gateway, &decoded(key), request.now).await.map_or_else(
+        |refusal| error(request, &refusal),
         |pem| HttpResponse::Ok().content_type(PEM_TYPE).body(pem),
     )
 }
@@ -89,27 +89,27 @@ fn operations() -> Vec<Operation<Caller>> {
         .collect()
 }
 
-async fn caller(visit: &Visit, by_certificate: bool) -> Result<Caller> {
-    let registry = open(visit)?;
+async fn caller(request: &Request, by_certificate: bool) -> Result<Caller> {
+    let registry = open(request)?;
     if by_certificate {
         // A browser presents its certificate by itself, also for another site's page, and approval is a GET.
         let is_foreign =
-            visit.header("sec-fetch-site").is_some_and(|site| !["none", "same-origin"].contains(&site));
+            request.header("sec-fetch-site").is_some_and(|site| !["none", "same-origin"].contains(&site));
         if is_foreign
-            || visit.header("origin").is_some_and(|origin| {
-                origin != visit.network.settings.url.parsed().origin().ascii_serialization()
+            || request.header("origin").is_some_and(|origin| {
+                origin != request.network.settings.url.parsed().origin().ascii_serialization()
             })
         {
             return Err(Refusal::new(Kind::Forbidden, "csrf", "another site's page may not use /x509/api"));
         }
         return registry
             .caller_for(
-                &registry.verify_certificate(&certificate::presented(visit)?).await?,
+                &registry.verify_certificate(&certificate::presented(request)?).await?,
                 Channel::Certificate,
             )
             .await;
     }
-    let (bearer, trust) = (bearer(visit).await?, visit.trust());
+    let (bearer, trust) = (bearer(request).await?, request.trust());
     let outsider = || {
         Refusal::forbidden(
             "the token is not that of a registered entity, at a client in the registry's circle",
@@ -117,14 +117,14 @@ async fn caller(visit: &Visit, by_certificate: bool) -> Result<Caller> {
         .by(&bearer.client)
     };
     let sign_in = bearer.sign_in.as_ref().ok_or_else(outsider)?;
-    let is_within = trust.meet(&bearer.client, &sign_in.provider, visit.now)?.in_registry;
+    let is_within = trust.meet(&bearer.client, &sign_in.provider, request.now)?.in_registry;
     let member =
-        sign_in.registry_member(visit, &visit.gateway.accounts.current(&sign_in.person).await?).await?;
+        sign_in.registry_member(request, &request.gateway.accounts.current(&sign_in.person).await?).await?;
     let channel =
         if trust.is_local(&bearer.client) { Channel::Token } else { Channel::ServiceToken(&bearer.client) };
     let caller = registry.caller_for(&member.filter(|_| is_within).ok_or_else(outsider)?, channel).await?;
     if caller.is_administrator() {
-        sign_in.require_fit_to_administer(visit)?;
+        sign_in.require_fit_to_administer(request)?;
     }
     Ok(caller)
 }
@@ -140,19 +140,19 @@ fn require_size(what: &str, bytes: &[u8], limit: usize) -> Result<()> {
     Ok(())
 }
 
-fn error(visit: &Visit, refusal: &Refusal) -> HttpResponse {
-    let (status, reference): (StatusCode, _) = (web::status_of(refusal.kind), visit.log(refusal));
+fn error(request: &Request, refusal: &Refusal) -> HttpResponse {
+    let (status, reference): (StatusCode, _) = (web::status_of(refusal.kind), request.log(refusal));
     let message = format!("{} (reference {reference})", crate::manage::rest::public_detail(refusal));
     let error = status.canonical_reason().unwrap_or_default();
     let body = MirError {
-        timestamp: visit.now.timestamp_millis(),
+        timestamp: request.now.timestamp_millis(),
         status: status.as_u16(),
         error,
         message,
-        path: visit.request.path().into(),
+        path: request.http.path().into(),
     };
     let mut response = web::json(status, &serde_json::json!(body));
-    if status == StatusCode::UNAUTHORIZED && visit.own_path().starts_with("/oidc/") {
+    if status == StatusCode::UNAUTHORIZED && request.own_path().starts_with("/oidc/") {
         response.headers_mut().insert(
             header::WWW_AUTHENTICATE,
             header::HeaderValue::from_static(crate::manage::rest::CHALLENGE),
@@ -161,8 +161,8 @@ fn error(visit: &Visit, refusal: &Refusal) -> HttpResponse {
     response
 }
 
-fn open(visit: &Visit) -> Result<Registry<'_>> {
-    Registry::new(&visit.gateway, Caller::default(), visit.now)
+fn open(request: &Request) -> Result<Registry<'_>> {
+    Registry::new(&request.gateway, Caller::default(), request.now)
 }
 
 fn decoded(segments: &[&str]) -> String {
@@ -170,13 +170,13 @@ fn decoded(segments: &[&str]) -> String {
 }
 
 fn registry<'a>(call: &'a Call<'_>) -> Result<Registry<'a>> {
-    Registry::new(&call.visit.gateway, call.context.clone(), call.visit.now)
+    Registry::new(&call.request.gateway, call.context.clone(), call.request.now)
 }
 
 /// 201 with the new object's address: the called one, or its parent, followed by `name`.
 fn created(call: &Call<'_>, drop: &str, name: &str) -> actix_web::HttpResponseBuilder {
     let mut response = HttpResponse::Created();
-    let called = call.visit.called_url();
+    let called = call.request.called_url();
     response.insert_header((
         header::LOCATION,
         format!(
@@ -189,11 +189,11 @@ fn created(call: &Call<'_>, drop: &str, name: &str) -> actix_web::HttpResponseBu
 }
 
 /// An image that came as the body of a PUT, or as the named part of a form.
-async fn uploaded(visit: &Visit, part: &str) -> Result<Vec<u8>> {
-    let Ok(boundary) = multer::parse_boundary(visit.header("content-type").unwrap_or_default()) else {
-        return Ok(visit.body.to_vec());
+async fn uploaded(request: &Request, part: &str) -> Result<Vec<u8>> {
+    let Ok(boundary) = multer::parse_boundary(request.header("content-type").unwrap_or_default()) else {
+        return Ok(request.body.to_vec());
     };
-    let body = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(visit.body.clone())]);
+    let body = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(request.body.clone())]);
     let mut form = multer::Multipart::new(body, boundary);
     for _ in 0..MAX_FORM_PARTS {
         let Ok(Some(field)) = form.next_field().await else { break };

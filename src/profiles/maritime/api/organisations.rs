@@ -159,12 +159,15 @@ fn agents() -> Vec<Operation<Caller>> {
 
 /// Each application sends mail and waits for a person, so few are taken.
 async fn apply(call: &Call<'_>, fields: OrganisationFields) -> Result<OrganisationView> {
-    let (visit, registry) = (call.visit, registry(call)?);
+    let (request, registry) = (call.request, registry(call)?);
     let limit = registry.settings.applications_per_hour;
     for (sender, limit) in
-        [(visit.client_block(), i64::from(limit)), ("anyone".into(), i64::from(limit) * 20)]
+        [(request.client_block(), i64::from(limit)), ("anyone".into(), i64::from(limit) * 20)]
     {
-        if visit.slot::<Counter>(&["applications", &sender]).count(1, visit.now + TimeDelta::hours(1)).await?
+        if request
+            .slot::<Counter>(&["applications", &sender])
+            .count(1, request.now + TimeDelta::hours(1))
+            .await?
             > limit
         {
             return Err(Refusal::new(
@@ -195,8 +198,8 @@ async fn list_agents(call: &Call<'_>, paging: Paging, acting: bool) -> Result<Pa
 }
 
 async fn set_logo(call: &Call<'_>) -> Result<HttpResponse> {
-    registry(call)?.set_logo(call.part("org"), Some(&uploaded(call.visit, "logo").await?)).await?;
-    Ok(if call.visit.is_post() { HttpResponse::Created() } else { HttpResponse::Ok() }.finish())
+    registry(call)?.set_logo(call.part("org"), Some(&uploaded(call.request, "logo").await?)).await?;
+    Ok(if call.request.is_post() { HttpResponse::Created() } else { HttpResponse::Ok() }.finish())
 }
 
 fn at_id(call: &Call<'_>, made: &serde_json::Value) -> actix_web::HttpResponseBuilder {

@@ -8,30 +8,30 @@ use crate::base::error::{Refusal, Result};
 use crate::base::text;
 use crate::profiles::maritime::pki::ocsp::MAX_REQUEST;
 use crate::profiles::maritime::registry::Registry;
-use crate::web::Visit;
+use crate::web::Request;
 
 /// `segments` follow `certificates`.
-pub async fn route(visit: &Visit, method: &str, segments: &[&str]) -> Result<HttpResponse> {
+pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<HttpResponse> {
     match (method, segments) {
-        ("GET", ["crl", alias]) => crl(visit, &decoded(&[alias])).await,
-        ("POST", ["ocsp", alias]) => ocsp(visit, &decoded(&[alias]), &visit.body).await,
+        ("GET", ["crl", alias]) => crl(request, &decoded(&[alias])).await,
+        ("POST", ["ocsp", alias]) => ocsp(request, &decoded(&[alias]), &request.body).await,
         ("GET", ["ocsp", alias, encoded @ ..]) => {
-            let request = text::from_base64(&decoded(encoded)).unwrap_or_default();
-            ocsp(visit, &decoded(&[alias]), &request).await
+            let der = text::from_base64(&decoded(encoded)).unwrap_or_default();
+            ocsp(request, &decoded(&[alias]), &der).await
         }
         _ => Err(Refusal::not_found("such operation")),
     }
 }
 
-async fn crl(visit: &Visit, alias: &str) -> Result<HttpResponse> {
-    let wants_pem = visit.header("accept").is_some_and(|accept| accept.contains("pem"))
-        || visit.params()?.get("format") == Some("pem");
-    let crl = Registry::crl(&visit.gateway, alias, visit.now).await?;
+async fn crl(request: &Request, alias: &str) -> Result<HttpResponse> {
+    let wants_pem = request.header("accept").is_some_and(|accept| accept.contains("pem"))
+        || request.params()?.get("format") == Some("pem");
+    let crl = Registry::crl(&request.gateway, alias, request.now).await?;
     let (form, media_type, body) =
         if wants_pem { ("pem", PEM_TYPE, &crl.pem) } else { ("der", "application/pkix-crl", &crl.der) };
     // Weak, since each node puts its own signature under the same list.
     let etag = EntityTag::new_weak(format!("{}-{form}", crl.digest));
-    let is_known = match visit.request.get_header() {
+    let is_known = match request.http.get_header() {
         Some(IfNoneMatch::Any) => true,
         Some(IfNoneMatch::Items(known)) => known.iter().any(|known| known.weak_eq(&etag)),
         None => false,
@@ -42,8 +42,8 @@ async fn crl(visit: &Visit, alias: &str) -> Result<HttpResponse> {
     Ok(if is_known { response.finish() } else { response.content_type(media_type).body(body.clone()) })
 }
 
-async fn ocsp(visit: &Visit, alias: &str, request: &[u8]) -> Result<HttpResponse> {
-    require_size("an OCSP request", request, MAX_REQUEST)?;
-    let answer = open(visit)?.ocsp(alias, request).await?;
+async fn ocsp(request: &Request, alias: &str, der: &[u8]) -> Result<HttpResponse> {
+    require_size("an OCSP request", der, MAX_REQUEST)?;
+    let answer = open(request)?.ocsp(alias, der).await?;
     Ok(HttpResponse::Ok().content_type("application/ocsp-response").body(answer))
 }

@@ -16,7 +16,7 @@ use crate::base::error::Result;
 use crate::base::files;
 use crate::config::TrustedRegistry;
 use crate::crypto::keys::Certificate;
-use crate::platform::http_client::{self, Outbound, Reach};
+use crate::platform::http_client::{self, AddressPolicy, HttpClient};
 
 /// One of `[[registry.trusted]]`.
 pub struct ForeignRegistry<'a> {
@@ -24,7 +24,7 @@ pub struct ForeignRegistry<'a> {
     pub cache: &'a ForeignCache,
     /// Where relative paths start.
     pub home: &'a Path,
-    pub outbound: &'a Outbound,
+    pub http_client: &'a HttpClient,
     pub clock: &'a Clock,
 }
 
@@ -105,9 +105,13 @@ impl ForeignRegistry<'_> {
     async fn downloaded_crl(&self, certificate: &Certificate, issuer: &Certificate) -> Result<Arc<Crl>> {
         let address = chain::crl_address(certificate)
             .ok_or_else(|| chain::refuse("it names no CRL, and none is configured"))?;
-        let reach = if self.settings.allow_private_addresses { Reach::Anywhere } else { Reach::PublicOnly };
+        let address_policy = if self.settings.allow_private_addresses {
+            AddressPolicy::Anywhere
+        } else {
+            AddressPolicy::PublicOnly
+        };
         let download = |()| {
-            let request = self.outbound.request(Method::GET, &address, reach);
+            let request = self.http_client.request(Method::GET, &address, address_policy);
             let issuer = issuer.clone();
             let now = self.clock.now();
             async move {
@@ -187,7 +191,7 @@ mod tests {
             settings: &toml::from_str("ipid = 'idp2'\ncerts = 'root.pem'\ncrls = ['ca.crl']").unwrap(),
             cache: &ForeignCache::default(),
             home: home.path(),
-            outbound: &Outbound::new(&config),
+            http_client: &HttpClient::new(&config),
             clock: &clock,
         };
         let crl = async || registry.crl_from_files(&authority.certificate).await.unwrap().unwrap();

@@ -258,7 +258,7 @@ impl Registry<'_> {
             settings: trusted,
             cache: &cache,
             home: &self.gateway.config.home,
-            outbound: &self.gateway.outbound,
+            http_client: &self.gateway.http_client,
             clock: &self.gateway.clock,
         };
         registry.verify(presented, self.now).await?;

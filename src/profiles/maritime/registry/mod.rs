@@ -169,8 +169,11 @@ impl<'a> Registry<'a> {
         let name = Some(self.caller.name.clone())
             .filter(|name| !name.is_empty())
             .unwrap_or_else(|| "anonymous".into());
-        let caller =
-            management::Caller { name, manages: management::Reach::Domain, ..management::Caller::default() };
+        let caller = management::Caller {
+            name,
+            manages: management::AdminScope::Domain,
+            ..management::Caller::default()
+        };
         Admin { accounts: &self.gateway.accounts, config: &self.gateway.config, caller, now: self.now }
     }
 

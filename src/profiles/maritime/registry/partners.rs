@@ -10,7 +10,7 @@ use crate::base::secret::short_digest;
 use crate::base::text::to_base64;
 use crate::config::{Localised, SecureUrl, is_plain_name};
 use crate::crypto::keys::Certificate;
-use crate::platform::http_client::{self, Reach};
+use crate::platform::http_client::{self, AddressPolicy};
 use crate::trust::{
     Binding, Endpoint, Listing, Metadata, OidcClient, OidcProvider, Owner, Party, Provider, ProviderRole,
     SamlIdp, SamlRole, Settings,
@@ -79,16 +79,16 @@ impl Registry<'_> {
                     .collect(),
             });
         };
-        let answer = http_client::send(self.gateway.outbound.request(
+        let answer = http_client::send(self.gateway.http_client.request(
             reqwest::Method::GET,
             secure(address)?.as_str(),
-            self.reach(),
+            self.address_policy(),
         )?)
         .await?;
         let metadata = Metadata::load(
             &crate::base::text::decode(answer.body).map_err(invalid)?,
             None,
-            self.reach(),
+            self.address_policy(),
             self.now,
         )?;
         let only =
@@ -148,7 +148,7 @@ impl Registry<'_> {
                 )?;
                 let table = json!({ "id": id, "issuer": issuer.as_str(), "client_id": own.require("clientId")?, "client_secret": own.get("clientSecret") });
                 ProviderRole::Oidc(Box::new(OidcProvider {
-                    reach: self.reach(),
+                    address_policy: self.address_policy(),
                     ..serde_json::from_value(table).map_err(invalid)?
                 }))
             }
@@ -172,7 +172,7 @@ impl Registry<'_> {
         let owner = Owner { mrn: organisation.fields.mrn.clone(), id: organisation.stamp.id };
         let listing = Listing {
             names: Localised::plain(&organisation.fields.name),
-            reach: self.reach(),
+            address_policy: self.address_policy(),
             owner: Some(owner),
             ..Listing::default()
         };
@@ -206,8 +206,12 @@ impl Registry<'_> {
         self.unseal(organisation.stamp.id, organisation.sealed_provider.as_ref()).unwrap_or_default()
     }
 
-    fn reach(&self) -> Reach {
-        if self.settings.allow_private_addresses { Reach::Anywhere } else { Reach::PublicOnly }
+    fn address_policy(&self) -> AddressPolicy {
+        if self.settings.allow_private_addresses {
+            AddressPolicy::Anywhere
+        } else {
+            AddressPolicy::PublicOnly
+        }
     }
 }
 

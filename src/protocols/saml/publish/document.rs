@@ -16,7 +16,7 @@ use super::fault;
 use crate::base::error::Result;
 use crate::base::secret::{hashed, random_id};
 use crate::protocols::saml::metadata::MEDIA_TYPE;
-use crate::web::Visit;
+use crate::web::Request;
 
 pub struct Published {
     plain: Content,
@@ -46,14 +46,14 @@ impl Published {
         })
     }
 
-    pub fn respond(&self, visit: &Visit) -> HttpResponse {
-        let takes_gzip = visit.header("accept-encoding").unwrap_or_default().split(',').any(|offer| {
+    pub fn respond(&self, request: &Request) -> HttpResponse {
+        let takes_gzip = request.header("accept-encoding").unwrap_or_default().split(',').any(|offer| {
             let (name, weight) = offer.split_once(';').unwrap_or((offer, "q=1"));
             name.trim().eq_ignore_ascii_case("gzip")
                 && weight.trim().trim_start_matches("q=").parse().is_ok_and(|q: f32| q > 0.0)
         });
         let etag = format!("\"{}{}\"", self.tag, if takes_gzip { "-gzip" } else { "" });
-        let unchanged = visit.header("if-none-match").is_some_and(|known| known.contains(&self.tag));
+        let unchanged = request.header("if-none-match").is_some_and(|known| known.contains(&self.tag));
         let mut response = if unchanged { HttpResponse::NotModified() } else { HttpResponse::Ok() };
         response.insert_header((header::ETAG, etag)).insert_header((header::VARY, "Accept-Encoding"));
         response.insert_header((header::CACHE_CONTROL, "no-cache")).content_type(MEDIA_TYPE);
@@ -66,7 +66,7 @@ impl Published {
         let content = if takes_gzip { self.gzip.clone() } else { self.plain.clone() };
         let size = content.size();
         // The server would read the whole body of a HEAD, and then drop it.
-        let sent = if visit.request.method() == Method::HEAD { 0 } else { size };
+        let sent = if request.http.method() == Method::HEAD { 0 } else { size };
         // It also copies each chunk into the connection's buffer, so a slow reader holds about one.
         let chunks = stream::iter((0..sent).step_by(CHUNK)).then(move |start| content.clone().chunk(start));
         response.body(SizedStream::new(size as u64, chunks))

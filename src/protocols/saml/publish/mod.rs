@@ -22,19 +22,19 @@ use crate::base::text::to_hex;
 use crate::broker::gateway::{Gateway, Network};
 use crate::crypto::keys::SigningKey;
 use crate::crypto::xml::{self, Document, Element, element, ns};
-use crate::trust::{Circle, Party, ProviderRole, Revision, Role, ServiceRole, Trust};
-use crate::web::Visit;
+use crate::trust::{Circle, Party, PartyRole, ProviderRole, Revision, ServiceRole, Trust};
+use crate::web::Request;
 
 /// The whole circle, or one entity by its ID or by `{sha1}` and that ID's hash.
-pub async fn serve(visit: &Visit, circle: &str, entity: Option<&str>) -> Result<HttpResponse> {
-    let trust = visit.trust();
+pub async fn serve(request: &Request, circle: &str, entity: Option<&str>) -> Result<HttpResponse> {
+    let trust = request.trust();
     let not_found =
         |what| Refusal::new(Kind::NotFound, "not-found", format_args!("no such {what} on this network"));
     let circle = trust.circle(circle).ok_or_else(|| not_found("circle"))?;
-    let edition = Edition::current(visit, circle).await?;
+    let edition = Edition::current(request, circle).await?;
     let id = entity.map(|id| edition.resolve(id).ok_or_else(|| not_found("entity"))).transpose()?;
-    let signing = edition.signed(visit, id).await?;
-    signing.outcome.as_ref().map(|published| published.respond(visit)).map_err(Refusal::clone)
+    let signing = edition.signed(request, id).await?;
+    signing.outcome.as_ref().map(|published| published.respond(request)).map_err(Refusal::clone)
 }
 
 /// One circle's documents for one state of its members and our keys.
@@ -79,22 +79,22 @@ enum Source {
 }
 
 impl Edition {
-    async fn current(visit: &Visit, circle: &Circle) -> Result<Arc<Self>> {
-        let now = visit.now;
-        let trust = visit.trust();
+    async fn current(request: &Request, circle: &Circle) -> Result<Arc<Self>> {
+        let now = request.now;
+        let trust = request.trust();
         let revision = trust.revision;
         // A request that still holds an older snapshot must not undo a newer edition.
         let is_fresh = |edition: &Self| {
             edition.revision.files >= revision.files
                 && (!circle.republish_feeds || edition.revision.feeds >= revision.feeds)
-                && edition.key_ids == key_ids(&visit.network, now)
+                && edition.key_ids == key_ids(&request.network, now)
                 && now < edition.made + RENEWAL
         };
-        let gateway = Arc::clone(&visit.gateway);
-        let network = Arc::clone(&visit.network);
+        let gateway = Arc::clone(&request.gateway);
+        let network = Arc::clone(&request.network);
         let name = circle.name.clone();
         let make = move || Self::new(&gateway, &network, &trust, &name, now);
-        visit.network.cache::<Memo<Self>>(&circle.name).get(is_fresh, make).await
+        request.network.cache::<Memo<Self>>(&circle.name).get(is_fresh, make).await
     }
 
     fn new(gateway: &Gateway, network: &Network, trust: &Trust, name: &str, now: Time) -> Self {
@@ -138,22 +138,22 @@ impl Edition {
         }
     }
 
-    async fn signed(self: Arc<Self>, visit: &Visit, entity: Option<String>) -> Result<Arc<Signing>> {
+    async fn signed(self: Arc<Self>, request: &Request, entity: Option<String>) -> Result<Arc<Signing>> {
         let memo = match &entity {
             Some(id) => {
-                let answers = visit.network.cache::<Answers>("MDQ answers");
+                let answers = request.network.cache::<Answers>("MDQ answers");
                 answers.0.get_with((self.id.clone(), id.clone()), Arc::default)
             }
             None => Arc::clone(&self.aggregate),
         };
         let guard = memo.lock().await;
-        let stands = |signing: &Arc<Signing>| signing.outcome.is_ok() || visit.now < signing.ended + RETRY;
+        let stands = |signing: &Arc<Signing>| signing.outcome.is_ok() || request.now < signing.ended + RETRY;
         if let Some(signing) = guard.value().filter(stands) {
             return Ok(signing);
         }
         let is_large = entity.is_none() && self.entities.len() > LARGE;
         let turn = if is_large { Some(LARGE_SIGNINGS.acquire().await.map_err(fault)?) } else { None };
-        let gateway = Arc::clone(&visit.gateway);
+        let gateway = Arc::clone(&request.gateway);
         let sign = move || {
             let _turn = turn;
             let outcome = self.sign(entity.as_deref());
@@ -191,7 +191,7 @@ fn key_ids(network: &Network, now: Time) -> Vec<String> {
     network.keys.load().published(now).map(|generation| generation.signing.id.clone()).collect()
 }
 
-fn add_members<R: Role>(
+fn add_members<R: PartyRole>(
     entities: &mut BTreeMap<String, Entity>,
     trust: &Trust,
     circle: &Circle,

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use rusqlite::{Connection, params};
 
 use super::{INDEXED, after, read};
-use crate::base::error::Outcome;
+use crate::base::error::AnyResult;
 use crate::storage::directory::entry::comparable;
 use crate::storage::directory::search::BRIEF;
 use crate::storage::directory::{Entry, Filter, Query};
@@ -45,7 +45,7 @@ impl<'a> Cursor<'a> {
         self.stretches.is_empty()
     }
 
-    pub(super) fn read_on(&mut self, connection: &Connection, limit: usize) -> Outcome<Vec<Entry>> {
+    pub(super) fn read_on(&mut self, connection: &Connection, limit: usize) -> AnyResult<Vec<Entry>> {
         const SCAN: &str = "SELECT dn, iif(?1, attributes, NULL), key, '' FROM entry
             WHERE key >= max(?2, ?4) AND key < ?3 ORDER BY key";
         const LOOK_UP: &str = "SELECT dn, iif(?1, attributes, NULL), key, value

@@ -10,7 +10,7 @@ use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
 
 pub use self::cursor::Cursor;
 use super::{Change, Dn, Entry, fault};
-use crate::base::error::{Outcome, Result};
+use crate::base::error::{AnyResult, Result};
 use crate::base::text::{from_base64, to_base64};
 use crate::storage::sqlite::locked;
 
@@ -95,7 +95,7 @@ impl Embedded {
         })
     }
 
-    fn write<T>(&self, work: impl FnOnce(&Connection) -> Outcome<T>) -> Result<T> {
+    fn write<T>(&self, work: impl FnOnce(&Connection) -> AnyResult<T>) -> Result<T> {
         let mut connection = locked(&self.writer);
         let transaction =
             connection.transaction_with_behavior(TransactionBehavior::Immediate).map_err(fault)?;
@@ -104,7 +104,7 @@ impl Embedded {
     }
 }
 
-fn fetch(connection: &Connection, dn: &Dn) -> Outcome<Option<Entry>> {
+fn fetch(connection: &Connection, dn: &Dn) -> AnyResult<Option<Entry>> {
     let mut statement = connection.prepare_cached("SELECT dn, attributes FROM entry WHERE key = ?1")?;
     statement.query_row([dn.key()], |row| Ok(read(row))).optional()?.transpose()
 }
@@ -115,7 +115,7 @@ fn stored_name(connection: &Connection, dn: &Dn) -> rusqlite::Result<Option<Stri
 }
 
 /// From the columns `dn` and `attributes`, of which the second may be NULL.
-fn read(row: &Row<'_>) -> Outcome<Entry> {
+fn read(row: &Row<'_>) -> AnyResult<Entry> {
     let mut entry = Entry::empty(row.get_ref(0)?.as_str()?.parse()?);
     let Some(json) = row.get_ref(1)?.as_str_or_null()? else { return Ok(entry) };
     entry.attributes = serde_json::from_str(json)?;
@@ -137,7 +137,7 @@ fn to_json(entry: &Entry) -> serde_json::Result<String> {
     serde_json::to_string(&entry.attributes.clone().into_iter().chain(encoded).collect::<BTreeMap<_, _>>())
 }
 
-fn insert(connection: &Connection, entry: &Entry) -> Outcome<bool> {
+fn insert(connection: &Connection, entry: &Entry) -> AnyResult<bool> {
     let values = params![entry.dn.key(), entry.dn.to_string(), to_json(entry)?];
     if connection.prepare_cached("INSERT OR IGNORE INTO entry VALUES (?1, ?2, ?3)")?.execute(values)? == 0 {
         return Ok(false);
@@ -145,7 +145,7 @@ fn insert(connection: &Connection, entry: &Entry) -> Outcome<bool> {
     update_index(connection, &Entry::empty(entry.dn.clone()), entry).map(|()| true)
 }
 
-fn remove(connection: &Connection, dn: &Dn) -> Outcome<bool> {
+fn remove(connection: &Connection, dn: &Dn) -> AnyResult<bool> {
     let mut below = connection.prepare_cached("SELECT 1 FROM entry WHERE key > ?1 AND key < ?2")?;
     if below.exists([dn.key(), after(&dn.key())])? {
         return Err("the entry has children".into());
@@ -156,7 +156,7 @@ fn remove(connection: &Connection, dn: &Dn) -> Outcome<bool> {
 }
 
 /// Touches only the values that differ.
-fn update_index(connection: &Connection, old: &Entry, new: &Entry) -> Outcome<()> {
+fn update_index(connection: &Connection, old: &Entry, new: &Entry) -> AnyResult<()> {
     let key = new.dn.key();
     let mut delete =
         connection.prepare_cached("DELETE FROM lookup WHERE attribute = ?1 AND value = ?2 AND key = ?3")?;

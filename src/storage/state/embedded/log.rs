@@ -12,7 +12,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::{Change, Changes, Key, Record, beside, note};
-use crate::base::error::Outcome;
+use crate::base::error::AnyResult;
 
 pub struct Log {
     file: File,
@@ -30,7 +30,7 @@ pub struct Mark {
 
 impl Log {
     /// The log that follows `previous`, made if it is missing. Also gives what it holds.
-    pub fn after(table: &Path, previous: Mark) -> Outcome<(Self, Changes)> {
+    pub fn after(table: &Path, previous: Mark) -> AnyResult<(Self, Changes)> {
         let (number, mut sum) = (previous.number + 1, previous.sum);
         let (mut file, mut bytes) = (crate::base::files::open_private(&path(table, number))?, Vec::new());
         file.read_to_end(&mut bytes)?;
@@ -67,7 +67,7 @@ impl Log {
         self.length == 0
     }
 
-    pub fn append(&mut self, changes: &[(Key, Change)]) -> Outcome<()> {
+    pub fn append(&mut self, changes: &[(Key, Change)]) -> AnyResult<()> {
         if changes.is_empty() {
             return Ok(());
         }
@@ -85,7 +85,7 @@ fn path(table: &Path, number: i64) -> PathBuf {
     beside(table, &format!("log-{number}"))
 }
 
-fn frame(changes: &[(Key, Change)], previous: u32) -> Outcome<(Vec<u8>, u32)> {
+fn frame(changes: &[(Key, Change)], previous: u32) -> AnyResult<(Vec<u8>, u32)> {
     let length: usize = changes.iter().map(|(_, change)| CHANGE_HEAD + parts(change).2.len()).sum();
     let mut frame = Vec::with_capacity(8 + length);
     frame.extend([0; 4]);

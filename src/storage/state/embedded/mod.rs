@@ -15,9 +15,9 @@ use std::time::Duration;
 use self::log::{Log, Mark};
 pub use self::table::SWEEP_STEP;
 use self::table::Table;
-use super::{Answer, INDEX_BYTES, Key, Operation, Order, fault, number};
+use super::{Answer, Command, INDEX_BYTES, Key, Operation, fault, number};
 use crate::base::clock::Time;
-use crate::base::error::{Outcome, Result};
+use crate::base::error::{AnyResult, Result};
 use crate::storage::sqlite::locked;
 
 pub struct Embedded {
@@ -72,10 +72,10 @@ impl Embedded {
     }
 
     /// Each order is on a key of its own. All are in the log on return, or none has happened.
-    pub fn run(&self, orders: Vec<Order>, now: Time) -> Result<Vec<Answer>> {
+    pub fn run(&self, commands: Vec<Command>, now: Time) -> Result<Vec<Answer>> {
         let mut state = locked(&self.opened().map_err(fault)?.state);
         let (mut answers, mut changes, mut tallies) = (Vec::new(), Vec::new(), Vec::new());
-        for Order { key, operation } in orders {
+        for Command { key, operation } in commands {
             if let Operation::Tally(step, expires) = operation {
                 tallies.push((key, (state.tallies.get(&key).map_or(0, |(total, _)| *total) + step, expires)));
             }
@@ -131,7 +131,7 @@ impl Open {
 
 impl State {
     /// At most two logs are unsettled: a third is not begun until the first is in the table.
-    fn recover(path: &Path, reader: Table) -> Outcome<Self> {
+    fn recover(path: &Path, reader: Table) -> AnyResult<Self> {
         let settled = reader.settled_log()?;
         Log::discard(path, settled.number);
         let (mut log, mut recent) = Log::after(path, settled)?;
@@ -144,7 +144,7 @@ impl State {
     }
 
     /// The changes that are next to settle, with the end of their log.
-    fn begin_settling(&mut self, path: &Path) -> Outcome<Option<(Arc<Changes>, Mark)>> {
+    fn begin_settling(&mut self, path: &Path) -> AnyResult<Option<(Arc<Changes>, Mark)>> {
         if self.settling.is_none() && !self.log.is_empty() {
             let (end, (log, recent)) = (self.log.end, Log::after(path, self.log.end)?);
             self.settling = Some((Arc::new(std::mem::replace(&mut self.recent, recent)), end));
@@ -153,7 +153,7 @@ impl State {
         Ok(self.settling.clone())
     }
 
-    fn decide(&self, key: &Key, operation: Operation, now: i64) -> Outcome<(Answer, Option<Change>)> {
+    fn decide(&self, key: &Key, operation: Operation, now: i64) -> AnyResult<(Answer, Option<Change>)> {
         let current = || self.find(key).map(|found| found.filter(|record| record.expires > now));
         let record = |value, expires: Time| Record { value, expires: expires.timestamp_millis() };
         let done = |change| (Some(Vec::new()), Some(change));
@@ -184,14 +184,17 @@ impl State {
     }
 
     /// Expired or not.
-    fn find(&self, key: &Key) -> Outcome<Option<Record>> {
+    fn find(&self, key: &Key) -> AnyResult<Option<Record>> {
         let settling = self.settling.as_ref().and_then(|(changes, _)| changes.get(key));
         over(self.recent.get(key), || over(settling, || self.reader.get(key)))
     }
 }
 
 /// The record as it is after `change`.
-fn over(change: Option<&Change>, older: impl FnOnce() -> Outcome<Option<Record>>) -> Outcome<Option<Record>> {
+fn over(
+    change: Option<&Change>,
+    older: impl FnOnce() -> AnyResult<Option<Record>>,
+) -> AnyResult<Option<Record>> {
     Ok(match change {
         None => older()?,
         Some(Change::Remove) => None,
@@ -233,7 +236,7 @@ impl Record {
 }
 
 /// A second process would not see what this one holds in memory. One that is stopping gets its time.
-fn lock(path: &Path) -> Outcome<File> {
+fn lock(path: &Path) -> AnyResult<File> {
     let file = crate::base::files::open_private(&beside(path, "lock"))?;
     for attempt in 0..LOCK_ATTEMPTS {
         match file.try_lock() {

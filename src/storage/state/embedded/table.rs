@@ -6,7 +6,7 @@ use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
 
 use super::log::Mark;
 use super::{Changes, Key, Record, over};
-use crate::base::error::Outcome;
+use crate::base::error::AnyResult;
 
 pub struct Table {
     connection: Connection,
@@ -18,18 +18,18 @@ impl Table {
         crate::storage::sqlite::open(path, &MIGRATIONS).map(|connection| Self { connection, swept_to: 0 })
     }
 
-    pub fn get(&self, key: &Key) -> Outcome<Option<Record>> {
+    pub fn get(&self, key: &Key) -> AnyResult<Option<Record>> {
         get(&self.connection, key)
     }
 
     /// The end of the last log whose changes are here.
-    pub fn settled_log(&self) -> Outcome<Mark> {
+    pub fn settled_log(&self) -> AnyResult<Mark> {
         let mark = |row: &Row<'_>| Ok(Mark { number: row.get(0)?, sum: row.get(1)? });
         Ok(self.connection.query_one("SELECT number, sum FROM settled_log", [], mark)?)
     }
 
     /// One commit with the log's number, so that no part of that log is ever replayed over the whole.
-    pub fn absorb(&mut self, changes: &Changes, log: Mark) -> Outcome<()> {
+    pub fn absorb(&mut self, changes: &Changes, log: Mark) -> AnyResult<()> {
         let transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let mut remove = transaction.prepare_cached("DELETE FROM state WHERE key = ?1")?;
         let mut set = transaction.prepare_cached(
@@ -52,7 +52,7 @@ impl Table {
 
     /// Counts the expired records that it deletes among the next few; `None` at the table's end. An
     /// index by expiry would cost each login more than this walk does.
-    pub fn sweep(&mut self, now: i64) -> Outcome<Option<usize>> {
+    pub fn sweep(&mut self, now: i64) -> AnyResult<Option<usize>> {
         const STRETCH: &str =
             "SELECT max(rowid) FROM (SELECT rowid FROM state WHERE rowid > ?1 ORDER BY rowid LIMIT ?2)";
         const DELETE: &str = "DELETE FROM state WHERE rowid > ?1 AND rowid <= ?2 AND expires <= ?3";
@@ -64,7 +64,7 @@ impl Table {
     }
 }
 
-fn get(connection: &Connection, key: &Key) -> Outcome<Option<Record>> {
+fn get(connection: &Connection, key: &Key) -> AnyResult<Option<Record>> {
     // Format 1 kept counts as numbers.
     let mut statement =
         connection.prepare_cached("SELECT CAST(value AS BLOB), expires FROM state WHERE key = ?1")?;

@@ -25,7 +25,7 @@ impl Site {
     }
 
     fn run(&self, key: u8, operation: Operation) -> Result<Answer> {
-        Ok(self.store.run(vec![Order { key: [key; 20], operation }], noon())?.remove(0))
+        Ok(self.store.run(vec![Command { key: [key; 20], operation }], noon())?.remove(0))
     }
 
     fn add(&self, key: u8) {

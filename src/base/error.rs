@@ -48,7 +48,7 @@ impl Refusal {
     #[cold]
     #[inline(never)]
     pub fn new(kind: Kind, check: &'static str, detail: impl Display) -> Self {
-        Self { kind, check, detail: clipped(&detail.to_string(), 1000), partner: None }
+        Self { kind, check, detail: clipped(detail, 1000), partner: None }
     }
 
     pub fn invalid(check: &'static str, detail: impl Display) -> Self {
@@ -58,7 +58,7 @@ impl Refusal {
     #[cold]
     #[inline(never)]
     pub fn mismatch(check: &'static str, expected: impl Debug, actual: impl Debug) -> Self {
-        let shown = |value: &dyn Debug| clipped(&format!("{value:?}"), 400);
+        let shown = |value: &dyn Debug| clipped(format_args!("{value:?}"), 400);
         Self::invalid(check, format_args!("expected {}, got {}", shown(&expected), shown(&actual)))
     }
 

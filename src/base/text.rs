@@ -1,5 +1,7 @@
 //! Text as people save and type it.
 
+use std::fmt::{self, Display, Write};
+
 use base64::Engine;
 use base64::engine::DecodePaddingMode::RequireNone;
 use base64::engine::GeneralPurposeConfig;
@@ -73,9 +75,10 @@ pub fn from_base64(text: &str) -> Option<Vec<u8>> {
     if let Ok(bytes) = BASE64.decode(text.trim_end_matches('=')) {
         return Some(bytes);
     }
-    let mut compact = String::with_capacity(text.len());
-    compact.extend(text.split_ascii_whitespace());
-    BASE64.decode(compact.trim_end_matches('=')).ok()
+    let mut compact = text.as_bytes().to_vec();
+    compact.retain(|byte| !byte.is_ascii_whitespace());
+    while compact.pop_if(|last| *last == b'=').is_some() {}
+    BASE64.decode(compact).ok()
 }
 
 pub fn to_base64(bytes: impl AsRef<[u8]>) -> String {
@@ -159,13 +162,29 @@ pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     scored.filter(|(score, _)| *score > 0.75).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, known)| known)
 }
 
-/// Cuts foreign text to a length that a log line can carry.
-pub fn clipped(text: &str, characters: usize) -> String {
-    let mut kept: String = text.chars().take(characters).collect();
-    if kept.len() < text.len() {
-        kept.push('…');
+/// Cuts foreign text to a length that a log line can carry. What lies beyond is never formatted.
+pub fn clipped(text: impl Display, characters: usize) -> String {
+    let mut clip = Clip { kept: String::new(), room: characters };
+    if write!(clip, "{text}").is_err() {
+        clip.kept.push('…');
     }
-    kept
+    clip.kept
+}
+
+/// Fails once it is full.
+struct Clip {
+    kept: String,
+    room: usize,
+}
+
+impl Write for Clip {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        for character in text.chars() {
+            self.room = self.room.checked_sub(1).ok_or(fmt::Error)?;
+            self.kept.push(character);
+        }
+        Ok(())
+    }
 }
 
 /// Foreign text with its control characters spelled out, so that it cannot drive a terminal.
@@ -198,6 +217,11 @@ mod tests {
         let declared = decode(b"<?xml version='1.0' encoding='ISO-8859-1'?><a>\xe9</a>".to_vec());
         assert_eq!(declared.unwrap(), "<?xml version='1.0' encoding='UTF-8'?><a>é</a>");
         assert!(decode(b"a = 1\nb = '\xe9'".to_vec()).unwrap_err().starts_with("line 2"));
+    }
+
+    #[test]
+    fn clipping_counts_characters_and_marks_a_cut() {
+        assert_eq!([2, 3].map(|room| clipped(format_args!("é{}", 42), room)), ["é4…", "é42"]);
     }
 
     #[test]

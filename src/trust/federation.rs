@@ -12,6 +12,7 @@ use super::{Catalogue, FeedMembers, PartyRole, Registered, Revision, Trust};
 use crate::base::clock::Time;
 use crate::config::Config;
 use crate::platform::http_client::HttpClient;
+use crate::platform::rate_limit::AddressBlock;
 
 pub struct Federation {
     sources: Mutex<Sources>,
@@ -112,6 +113,7 @@ impl Federation {
         &self,
         trust: &Trust,
         id: &str,
+        asker: AddressBlock,
         http_client: &HttpClient,
         now: Time,
     ) -> bool {
@@ -123,7 +125,7 @@ impl Federation {
         }
         for feed in self.feeds().iter().filter(|feed| feed.is_mdq() && trust.could_take::<R>(feed.name(), id))
         {
-            Box::pin(feed.look_up(id, http_client, now)).await;
+            Box::pin(feed.look_up(id, asker, http_client, now)).await;
             self.publish_entities(feed).await;
             if self.trust(&trust.network).find::<R>(id).is_some() {
                 return true;

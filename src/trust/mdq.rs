@@ -15,6 +15,7 @@ use crate::base::clock::Time;
 use crate::base::secret::sha256;
 use crate::base::{files, text};
 use crate::platform::http_client::{self, AddressPolicy, Answer, HttpClient, MAX_ANSWER};
+use crate::platform::rate_limit::AddressBlock;
 
 /// What must be escaped for an entity ID to be one path segment.
 const ENTITY_ID_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -26,18 +27,25 @@ pub struct Lookups {
     /// Those who want the same entity wait for the same answer.
     under_way: HashMap<String, Weak<OnceCell<()>>>,
     second: i64,
-    asked_this_second: u32,
+    /// Who caused each question of that second.
+    askers: Vec<AddressBlock>,
 }
 
 impl Feed {
     /// Asks for an entity that we do not hold, unless we did so lately.
-    pub async fn look_up(self: &Arc<Self>, id: &str, http_client: &HttpClient, now: Time) {
+    pub async fn look_up(
+        self: &Arc<Self>,
+        id: &str,
+        asker: AddressBlock,
+        http_client: &HttpClient,
+        now: Time,
+    ) {
         if id.len() > 1024 || id.chars().all(|c| c == '.') {
             return;
         }
-        let Some(question) = self.state().lookups.join(id, now) else { return };
+        let Some(question) = self.state().lookups.join(id, asker, now) else { return };
         let ask = || async {
-            if !self.state().lookups.allow(id, now) {
+            if !self.state().lookups.allow(id, asker, now) {
                 return;
             }
             if let Err(problem) = self.query(id, http_client, now).await {
@@ -144,12 +152,12 @@ impl Feed {
 
 impl Lookups {
     /// The question under way for this ID, or a new one if it could be asked now.
-    fn join(&mut self, id: &str, now: Time) -> Option<Arc<OnceCell<()>>> {
+    fn join(&mut self, id: &str, asker: AddressBlock, now: Time) -> Option<Arc<OnceCell<()>>> {
         if let Some(question) = self.under_way.get(id).and_then(Weak::upgrade) {
             return Some(question);
         }
         self.start_second(now);
-        if !self.may_ask(id, now) {
+        if !self.may_ask(id, asker, now) {
             return None;
         }
         let question = Arc::default();
@@ -157,9 +165,11 @@ impl Lookups {
         Some(question)
     }
 
-    fn allow(&mut self, id: &str, now: Time) -> bool {
-        let allowed = self.may_ask(id, now);
-        self.asked_this_second += u32::from(allowed);
+    fn allow(&mut self, id: &str, asker: AddressBlock, now: Time) -> bool {
+        let allowed = self.may_ask(id, asker, now);
+        if allowed {
+            self.askers.push(asker);
+        }
         allowed
     }
 
@@ -167,14 +177,15 @@ impl Lookups {
         // A request that began a while ago must not renew the ration; a clock that was set back must.
         if !(self.second - LATE_SECONDS..=self.second).contains(&now.timestamp()) {
             self.second = now.timestamp();
-            self.asked_this_second = 0;
+            self.askers.clear();
             self.next_question.retain(|_, next| *next > now);
             self.under_way.retain(|_, question| question.strong_count() > 0);
         }
     }
 
-    fn may_ask(&self, id: &str, now: Time) -> bool {
-        self.is_due(id, now) && self.asked_this_second < QUESTIONS_PER_SECOND
+    fn may_ask(&self, id: &str, asker: AddressBlock, now: Time) -> bool {
+        let own = self.askers.iter().filter(|other| **other == asker).count();
+        self.is_due(id, now) && self.askers.len() < QUESTIONS_PER_SECOND && own < QUESTIONS_PER_ADDRESS
     }
 
     fn is_due(&self, id: &str, now: Time) -> bool {
@@ -184,4 +195,24 @@ impl Lookups {
 
 const RETRY: chrono::TimeDelta = chrono::TimeDelta::seconds(60);
 const LATE_SECONDS: i64 = 30;
-const QUESTIONS_PER_SECOND: u32 = 50;
+const QUESTIONS_PER_SECOND: usize = 50;
+const QUESTIONS_PER_ADDRESS: usize = 30;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::noon;
+
+    #[test]
+    fn one_address_cannot_use_up_the_questions_of_a_second() {
+        let mut lookups = Lookups::default();
+        let mut asked = |host: u8, now| {
+            let asker = std::net::IpAddr::from([192, 0, 2, host]).into();
+            (0..100)
+                .filter(|_| lookups.join("id", asker, now).is_some() && lookups.allow("id", asker, now))
+                .count()
+        };
+        assert_eq!([1, 2, 3].map(|host| asked(host, noon())), [30, 20, 0]);
+        assert_eq!(asked(1, noon() + chrono::TimeDelta::seconds(1)), 30);
+    }
+}

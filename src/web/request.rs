@@ -245,7 +245,10 @@ impl Request {
 
     async fn learn<R: PartyRole>(&self, id: &str) {
         let federation = &self.gateway.federation;
-        if federation.look_up::<R>(&self.trust(), id, &self.gateway.http_client, self.now).await {
+        if federation
+            .look_up::<R>(&self.trust(), id, self.address_block(), &self.gateway.http_client, self.now)
+            .await
+        {
             self.trust.replace(federation.trust(&self.network.name));
         }
     }

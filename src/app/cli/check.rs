@@ -34,8 +34,24 @@ pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> AnyResu
     let mut obstacles = Vec::new();
     for network in config.networks.keys() {
         block_on(async {
-            federation.look_up::<ServiceRole>(&federation.trust(network), service, &http_client, now).await;
-            federation.look_up::<ProviderRole>(&federation.trust(network), provider, &http_client, now).await;
+            federation
+                .look_up::<ServiceRole>(
+                    &federation.trust(network),
+                    service,
+                    std::net::IpAddr::from([127, 0, 0, 1]).into(),
+                    &http_client,
+                    now,
+                )
+                .await;
+            federation
+                .look_up::<ProviderRole>(
+                    &federation.trust(network),
+                    provider,
+                    std::net::IpAddr::from([127, 0, 0, 1]).into(),
+                    &http_client,
+                    now,
+                )
+                .await;
         });
         let trust = federation.trust(network);
         match trust.meet(service, provider, now) {

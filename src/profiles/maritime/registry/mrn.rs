@@ -20,8 +20,8 @@ impl Mrn {
         let lower = text.to_ascii_lowercase();
         let parts = MCP
             .as_ref()
-            .and_then(|pattern| pattern.captures(&lower))
             .filter(|_| is_general(text))
+            .and_then(|pattern| pattern.captures(&lower))
             .map(|parts| parts.extract());
         let (_, [kind, ipid, name]) = parts
             .ok_or_else(|| Refusal::invalid("mrn", "not an MCP MRN such as urn:mrn:mcp:entity:IPID:NAME"))?;

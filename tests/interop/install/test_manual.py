@@ -16,7 +16,7 @@ def test_every_attack_names_a_test_that_exists():
     table = SECURITY.split("\n## Attacks\n")[1].split("\n## ")[0]
     rows = [line for line in table.splitlines() if line.startswith("| ") and not line.startswith("| Attack ")]
     named = {row.split("`")[-2] for row in rows}
-    existing = set(re.findall(r"(?:def|fn) (\w+)\(", text_of("tests/interop/test_*.py", "src/**/*.rs")))
+    existing = set(re.findall(r"(?:def|fn) (\w+)\(", text_of("tests/interop/*/test_*.py", "src/**/*.rs")))
     assert named and named - existing == set()
 
 

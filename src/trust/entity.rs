@@ -275,7 +275,7 @@ fn inline_image(uri: &str) -> Option<(&'static str, &str)> {
 
 fn localised<'a>(nodes: impl Iterator<Item = Node<'a>>) -> Option<Localised> {
     let text = |node: Node<'_>| {
-        crate::base::text::clipped(&node.text().split_whitespace().collect::<Vec<_>>().join(" "), 200)
+        crate::base::text::clipped(node.text().split_whitespace().collect::<Vec<_>>().join(" "), 200)
     };
     let texts = nodes.map(|node| (node.language().unwrap_or("en").to_lowercase(), text(node)));
     Some(Localised(texts.filter(|(_, text)| !text.is_empty()).collect())).filter(|names| !names.is_empty())

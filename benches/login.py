@@ -2,8 +2,6 @@
 
 import argparse
 import contextlib
-import os
-import sys
 import tempfile
 import traceback
 from collections.abc import Callable
@@ -11,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from harness.process import ROOT
-from logins import cluster, embedded, floor, large, satosa, simplesamlphp
+from logins import cluster, embedded, large, satosa, simplesamlphp
 from logins.rounds import Bench, ProfileEnded, progress
 
 CASES: dict[str, Callable[[Bench], None]] = {
@@ -49,16 +47,7 @@ def succeeds(case: str, bench: Bench) -> bool:
     return True
 
 
-def load_quickest_openssl() -> None:
-    """OpenSSL reads the variable as it is loaded. fedgate must not inherit it."""
-    if floor.QUICKEST_OPENSSL.items() - os.environ.items():
-        os.execve(sys.executable, sys.orig_argv, os.environ | floor.QUICKEST_OPENSSL)
-    for name in floor.QUICKEST_OPENSSL:
-        del os.environ[name]
-
-
 def main() -> None:
-    load_quickest_openssl()
     parser = argparse.ArgumentParser(prog="benches/run login", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}; default: all")
     parser.add_argument("--scale", type=float, default=1, help="multiplies every count: 0.05 for a quick try")

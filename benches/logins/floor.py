@@ -8,15 +8,10 @@ import hashlib
 import time
 from collections.abc import Iterator
 from ctypes import byref, c_char_p, c_size_t, c_void_p
-from pathlib import Path
 
 from .driver import Flow
 
 EVERY, TIMED = 25, 2
-PROCESSOR = set(Path("/proc/cpuinfo").read_text().split())
-IS_ZEN_3 = {"AuthenticAMD", "vaes"} <= PROCESSOR and "avx512f" not in PROCESSOR
-# On Zen 3 fedgate picks quicker RSA code. Hiding ADX has OpenSSL do the same, for the floor and for the other proxies.
-QUICKEST_OPENSSL = {"OPENSSL_ia32cap": "~0:~0x80000"} if IS_ZEN_3 else {}
 DIGEST = hashlib.sha256(b"floor").digest()
 
 # OpenSSL's library with contexts that are set up once, as `openssl speed` times it. Python's bindings cost more.

@@ -13,7 +13,6 @@ from harness.saml import PERSISTENT, POST, REDIRECT, URN
 
 from . import flows
 from .driver import Driver
-from .floor import QUICKEST_OPENSSL
 from .identity_provider import IDP
 from .rounds import PEOPLE, Bench, Load, progress
 from .services import CALLBACK, CLIENT_ID, SECRET, SP, OidcClient, SamlService, Service
@@ -97,7 +96,7 @@ def proxy(bench: Bench) -> None:
     (home / "proxy_conf.yaml").write_text(json.dumps(settings(home, url)))
     # One process, so that codes can stay in memory and it needs no database.
     options = ["--bind", f"127.0.0.1:{port}", "--threads", "4", "--keep-alive", "60", "--preload"]
-    daemon = Daemon([ENVIRONMENT / "bin/gunicorn", *options, "satosa.wsgi:app"], port, home / "log", QUICKEST_OPENSSL)
+    daemon = Daemon([ENVIRONMENT / "bin/gunicorn", *options, "satosa.wsgi:app"], port, home / "log")
     bench.running.callback(daemon.stop)
     services: dict[str, Service] = {"SAML": SamlService(f"{url}/idp/metadata"), "OIDC": OidcClient(url)}
     servers, driver = {"gunicorn": daemon.process.pid}, Driver(port, connections=4)

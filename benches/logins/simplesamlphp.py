@@ -14,7 +14,6 @@ from harness.saml import PERSISTENT, URN
 
 from . import flows
 from .driver import Driver
-from .floor import QUICKEST_OPENSSL
 from .identity_provider import IDP
 from .rounds import PEOPLE, Bench, Load
 from .services import RELEASED, SP, SamlService
@@ -87,7 +86,7 @@ def serve(home: Path, port: int) -> Daemon:
         subprocess.run(["chown", "-R", "nobody", home], check=True)
     (home / "apache.conf").write_text("\n".join([*lines, ""]))
     command: list[str | Path] = ["/usr/sbin/apache2", "-DFOREGROUND", "-f", home / "apache.conf"]
-    return Daemon(command, port, home / "log", {"SIMPLESAMLPHP_CONFIG_DIR": str(home), **QUICKEST_OPENSSL})
+    return Daemon(command, port, home / "log", {"SIMPLESAMLPHP_CONFIG_DIR": str(home)})
 
 
 def proxy(bench: Bench) -> None:

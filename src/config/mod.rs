@@ -97,15 +97,6 @@ impl Config {
         Some(config)
     }
 
-    /// Only the networks and folders, unchecked. Opens no secret's file, which may be a pipe that reads once.
-    pub fn outline(path: &Path) -> Option<Self> {
-        let (findings, home) = (&mut Findings::default(), path.parent().filter(|_| path.is_file())?);
-        let mut source = Source::read(path, findings)?;
-        source.override_from_environment(&TOP_LEVEL_VALUES, findings);
-        let mut part = source.part_without_twins(&["networks", "keys_dir", "data_dir"])?;
-        Some(Self { home: home.to_owned(), ..part.extract(home, findings)? })
-    }
-
     pub fn own_entity_ids(&self) -> Vec<String> {
         self.networks.values().flat_map(|network| [network.idp_entity_id(), network.sp_entity_id()]).collect()
     }

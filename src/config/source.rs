@@ -87,15 +87,6 @@ impl Source {
         }
     }
 
-    /// These keys alone, unless a `…_file` twin stands below them.
-    pub(super) fn part_without_twins(mut self, top_level: &[&str]) -> Option<Self> {
-        fn has_twin(table: &Table) -> bool {
-            table.iter().any(|(key, value)| key.ends_with("_file") || value.as_table().is_some_and(has_twin))
-        }
-        self.table.retain(|key, _| top_level.contains(&key));
-        (!has_twin(&self.table)).then_some(self)
-    }
-
     /// `home` is the folder in which the paths of `…_file` twins start.
     pub fn extract<T: DeserializeOwned>(&mut self, home: &Path, findings: &mut Findings) -> Option<T> {
         let mut root = Value::Table(self.table.clone());

@@ -5,7 +5,6 @@ mod check;
 mod inspect;
 mod keys;
 mod metadata;
-mod processor;
 mod registry;
 mod serve;
 mod user;

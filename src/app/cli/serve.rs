@@ -6,7 +6,7 @@ use std::path::Path;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
-use super::{AnyResult, block_on, processor, say};
+use super::{AnyResult, block_on, say};
 use crate::app::demo::{Demo, PASSWORD};
 use crate::app::server::Server;
 use crate::base::clock::Clock;
@@ -14,12 +14,8 @@ use crate::base::files::{self, Readers};
 
 pub fn serve(config: &Path, json: bool, clock: Clock) -> AnyResult {
     start_logging("warn,fedgate=info", json);
-    let restart = processor::restart_if_quicker(config, clock.now());
     block_on(async {
         let stopped = until_stopped()?;
-        if let Err(error) = restart {
-            tracing::info!("going on as before: {error}");
-        }
         let server = Server::start(config, clock)?;
         stopped(&|| server.reload()).await;
         Ok(())
@@ -67,8 +63,6 @@ pub fn init(folder: &Path) -> AnyResult {
 fn until_stopped() -> AnyResult<impl AsyncFnOnce(&dyn Fn())> {
     let (mut terminate, mut interrupt, mut hangup) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
-    // Ignored from the start, but an `exec` that fails leaves it fatal. The handler outlives this value.
-    drop(signal(SignalKind::pipe())?);
     Ok(async move |on_hangup: &dyn Fn()| {
         loop {
             tokio::select! {

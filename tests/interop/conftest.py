@@ -1,12 +1,46 @@
 import itertools
+import os
 import shutil
 
 import pytest
+from harness import needs
 from harness.browser import Browser
 from harness.chromium import chromium, chromium_process  # noqa: F401
 from harness.gateway import Gateway, run
 from harness.process import SAMPLES
 from harness.slapd import Slapd
+
+
+def pytest_configure(config):
+    for area in needs.AREAS:
+        config.addinivalue_line("markers", f"{area}: is in tests/interop/{area}")
+    for need in needs.NEEDS:
+        config.addinivalue_line("markers", f"{need}: is in a module that needs {need}")
+
+
+def pytest_itemcollected(item):
+    for marker in [item.path.parent.name, *needs.of_module(item.path)]:
+        item.add_marker(marker)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return failing_a_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return failing_a_skip_in_ci((yield))
+
+
+def failing_a_skip_in_ci(report):
+    """CI has everything that a test can need, so a skip there would hide a test that no longer runs."""
+    if report.skipped and os.environ.get("CI") == "true":
+        report.outcome = "failed"
+        report.longrepr = f"no test may be skipped in CI: {report.longrepr}"
+        # pytest would not count an expected failure against the run.
+        vars(report).pop("wasxfail", None)
+    return report
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 """The system's Chromium under Playwright, and axe-core to check the pages that it shows.
 
-Import the `chromium` fixture into a test module, and call `chromium.page()` for each fresh browser profile.
+Ask for the `chromium` fixture, and call `chromium.page()` for each fresh browser profile.
 """
 
 import shutil
@@ -10,6 +10,7 @@ from typing import Any
 import pytest
 from playwright.sync_api import Browser, BrowserContext, Page, sync_playwright
 
+from . import needs
 from .process import ROOT
 
 AXE = ROOT / "target" / "node" / "node_modules" / "axe-core" / "axe.min.js"
@@ -51,7 +52,7 @@ class Chromium:
 
 @pytest.fixture(scope="module")
 def chromium_process() -> Iterator[Browser]:
-    """Import this beside `chromium`, which needs it."""
+    needs.require("chromium")
     path = shutil.which("chromium")
     assert path, "chromium is not on PATH; tests/setup installs it"
     with sync_playwright() as playwright:

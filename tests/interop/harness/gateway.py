@@ -12,6 +12,7 @@ from typing import Any
 
 import requests
 
+from . import needs
 from .process import ROOT, Daemon, eventually, free_port
 
 BINARY = Path(os.environ.get("FEDGATE_BIN", ROOT / "target" / "debug" / "fedgate"))
@@ -62,6 +63,8 @@ class Gateway:
         return path
 
     def write_settings(self) -> None:
+        if self.settings.get("second_verifier"):
+            needs.require("samael")
         self.write("fedgate.toml", toml(self.settings))
 
     def circle(self, name: str, providers: Sequence[str], services: Sequence[str], **more: Any) -> None:

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+from . import needs
+
 T = TypeVar("T")
 
 ROOT = Path(__file__).resolve().parents[3]
@@ -56,6 +58,7 @@ class Daemon:
     """A server process with its output in `log`."""
 
     def __init__(self, command: Sequence[str | Path], port: int, log: Path, env: dict[str, str] | None = None) -> None:
+        needs.require_server(command[0])
         with log.open("ab") as output:
             self.process = subprocess.Popen(
                 command,

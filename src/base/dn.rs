@@ -15,7 +15,8 @@ pub struct Dn(String);
 
 impl Dn {
     pub fn child(&self, attribute: &str, value: &str) -> Self {
-        Self([attribute, "=", &escaped(value), if self.0.is_empty() { "" } else { "," }, &self.0].concat())
+        let separator = if self.0.is_empty() { "" } else { "," };
+        Self([attribute, "=", &escaped(value), separator, &self.0].concat())
     }
 
     pub fn parent(&self) -> Self {
@@ -60,12 +61,13 @@ impl Dn {
         key
     }
 
+    /// The RDNs, most specific first.
     fn parts(&self) -> impl DoubleEndedIterator<Item = &str> {
         self.0.split_terminator(',')
     }
 }
 
-/// One pair that reads, prints and compares as it is written.
+/// Whether an RDN is one lower-case pair that needs neither escaping nor normalising.
 fn is_plain(part: &str) -> bool {
     let is_word = |word: &str| {
         !word.is_empty() && word.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.'))
@@ -73,12 +75,14 @@ fn is_plain(part: &str) -> bool {
     part.split_once('=').is_some_and(|(attribute, value)| is_word(attribute) && is_word(value))
 }
 
+/// Splits a printed `attribute=value`, and unescapes the value.
 fn read_pair(printed: &str) -> (&str, Cow<'_, str>) {
     let (attribute, value) = printed.split_once('=').unwrap_or_default();
-    (
-        attribute,
-        if value.contains('\\') { read_value(value).unwrap_or_default().0.into() } else { value.into() },
-    )
+    if !value.contains('\\') {
+        return (attribute, value.into());
+    }
+    let (unescaped, _) = read_value(value).unwrap_or_default();
+    (attribute, unescaped.into())
 }
 
 impl FromStr for Dn {
@@ -89,7 +93,8 @@ impl FromStr for Dn {
         if text.split(',').all(is_plain) {
             return Ok(Self(text.into()));
         }
-        let (mut printed, mut rest) = (String::with_capacity(text.len()), text);
+        let mut printed = String::with_capacity(text.len());
+        let mut rest = text;
         loop {
             let (attribute, after) = rest.split_once('=').ok_or_else(|| fault("a part has no `=`"))?;
             let attribute = attribute.trim();
@@ -113,16 +118,20 @@ impl FromStr for Dn {
 
 /// Reads up to the next separator. Quotes and `;` are the older forms of RFC 1779.
 fn read_value(text: &str) -> Result<(String, &str), &'static str> {
-    let (mut value, mut significant, mut quoted) = (Vec::new(), 0, false);
+    let mut value = Vec::new();
+    // The length without trailing spaces, which count only if escaped or quoted.
+    let mut significant = 0;
+    let mut quoted = false;
     let mut rest = text.as_bytes();
     loop {
         let hex = |digit: &u8| char::from(*digit).to_digit(16).map(|digit| digit as u8);
-        let (byte, counts, after) = match rest {
+        let (byte, is_significant, after) = match rest {
             [] if quoted => return Err("a quote is not closed"),
             [] => break,
             [b',' | b';' | b'+', ..] if !quoted => break,
             [b'"', after @ ..] if quoted || rest.len() == text.len() => {
-                (quoted, rest) = (!quoted, after);
+                quoted = !quoted;
+                rest = after;
                 continue;
             }
             [b'\\'] => return Err("it ends in a backslash"),
@@ -133,7 +142,7 @@ fn read_value(text: &str) -> Result<(String, &str), &'static str> {
             [plain, after @ ..] => (*plain, quoted || *plain != b' ', after),
         };
         value.push(byte);
-        if counts {
+        if is_significant {
             significant = value.len();
         }
         rest = after;

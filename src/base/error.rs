@@ -35,7 +35,7 @@ pub enum Kind {
     Unauthenticated,
     Forbidden,
     Conflict,
-    /// Not with this method.
+    /// The address does not take this HTTP method.
     NotAllowed,
     NotFound,
     TooLarge,
@@ -44,7 +44,7 @@ pub enum Kind {
 }
 
 impl Refusal {
-    /// Marked cold, which moves every refusing branch out of a login's way through the code.
+    /// Marked cold, so that the compiler lays out refusing branches apart from the successful path.
     #[cold]
     #[inline(never)]
     pub fn new(kind: Kind, check: &'static str, detail: impl Display) -> Self {

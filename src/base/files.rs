@@ -42,6 +42,7 @@ pub fn list(folder: &Path, extension: &str) -> io::Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
+/// Who may read a file that we create.
 #[derive(Clone, Copy)]
 pub enum Readers {
     Owner,
@@ -50,12 +51,12 @@ pub enum Readers {
 
 /// Replaces the file in one step.
 pub fn replace(path: &Path, content: &[u8], readers: Readers) -> io::Result<()> {
-    place(path, content, readers, |draft| fs::rename(draft, path))
+    write_through_draft(path, content, readers, |draft| fs::rename(draft, path))
 }
 
 /// Creates a private file unless it exists. Of several nodes that start together, one wins.
 pub fn create_once(path: &Path, content: &[u8]) -> io::Result<()> {
-    match place(path, content, Readers::Owner, |draft| fs::hard_link(draft, path)) {
+    match write_through_draft(path, content, Readers::Owner, |draft| fs::hard_link(draft, path)) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
         other => other,
     }
@@ -64,10 +65,11 @@ pub fn create_once(path: &Path, content: &[u8]) -> io::Result<()> {
 /// For reading and writing in place. Makes a missing file, private.
 pub fn open_private(path: &Path) -> io::Result<File> {
     fs::create_dir_all(path.parent().unwrap_or(path))?;
-    creating(Readers::Owner).create_new(false).create(true).read(true).open(path)
+    create_options(Readers::Owner).create_new(false).create(true).read(true).open(path)
 }
 
-fn place(
+/// Writes and syncs a draft beside `path`, which `publish` then gives its name.
+fn write_through_draft(
     path: &Path,
     content: &[u8],
     readers: Readers,
@@ -76,14 +78,14 @@ fn place(
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     fs::create_dir_all(folder)?;
     let draft = folder.join(format!(".{}.draft", random_id()));
-    let mut file = creating(readers).open(&draft)?;
+    let mut file = create_options(readers).open(&draft)?;
     let outcome = file.write_all(content).and_then(|()| file.sync_all()).and_then(|()| publish(&draft));
     // After a rename there is no draft left to remove.
     let _ = fs::remove_file(&draft);
     outcome.and_then(|()| File::open(folder)?.sync_all())
 }
 
-fn creating(readers: Readers) -> OpenOptions {
+fn create_options(readers: Readers) -> OpenOptions {
     use std::os::unix::fs::OpenOptionsExt;
     let mut options = OpenOptions::new();
     options.write(true).create_new(true).mode(match readers {

@@ -35,7 +35,7 @@ impl<T: Send + Sync + 'static> MemoGuard<T> {
         self.0.clone()
     }
 
-    /// The lock goes with the work, so the value is kept even if this caller hangs up.
+    /// The blocking task holds the lock, so the value is kept even if this caller hangs up.
     pub async fn replace(mut self, make: impl FnOnce() -> T + Send + 'static) -> Result<Arc<T>> {
         blocking(move || {
             let value = Arc::new(make());

@@ -1,4 +1,4 @@
-//! Text as people save and type it.
+//! Decoding, encoding, comparing and clipping text.
 
 use std::fmt::{self, Display, Write};
 
@@ -77,7 +77,9 @@ pub fn from_base64(text: &str) -> Option<Vec<u8>> {
     }
     let mut compact = text.as_bytes().to_vec();
     compact.retain(|byte| !byte.is_ascii_whitespace());
-    while compact.pop_if(|last| *last == b'=').is_some() {}
+    while compact.last() == Some(&b'=') {
+        compact.pop();
+    }
     BASE64.decode(compact).ok()
 }
 
@@ -114,7 +116,7 @@ pub fn ignoring_case(text: &str) -> String {
     composed.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-/// In ASCII, as LDAP's `mail` requires.
+/// Whether this is an e-mail address in ASCII, as LDAP's `mail` requires.
 pub fn is_mail_address(text: &str) -> bool {
     text.is_ascii() && text.len() <= 254 && text.parse::<lettre::Address>().is_ok()
 }
@@ -138,7 +140,7 @@ pub fn ignoring_accents(text: &str) -> String {
     plain
 }
 
-/// Keeps the first of each.
+/// Removes duplicates, keeping the first of each in its place.
 pub fn drop_repeats(values: &mut Vec<String>) {
     if values.len() > 1 {
         let mut seen = std::collections::HashSet::new();
@@ -171,7 +173,7 @@ pub fn clipped(text: impl Display, characters: usize) -> String {
     clip.kept
 }
 
-/// Fails once it is full.
+/// A writer that fails once it is full, which stops the formatting.
 struct Clip {
     kept: String,
     room: usize,

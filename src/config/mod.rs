@@ -21,6 +21,8 @@ pub use self::tables::*;
 pub use self::values::{
     AddressRange, Localised, PLAIN_NAME_REMEDY, SecureUrl, Span, is_loopback, is_plain_name, web_address,
 };
+use crate::base::dn::Dn;
+use crate::crypto::tls;
 use crate::identity::{AttributeSettings, Levels};
 
 #[derive(Debug, Deserialize)]
@@ -90,10 +92,13 @@ impl Config {
         source.override_from_environment(&TOP_LEVEL_VALUES, findings);
         let config = Self { home: home.to_owned(), ..source.extract(home, findings)? };
         config.check_networks(&source, findings);
-        config.check_the_rest(&source, findings);
+        config.check_values(&source, findings);
+        config.check_directories(&source, findings);
         operations::check(&config, &source, findings);
         check_parts(&config, &source, findings);
-        config.registry.iter().for_each(|registry| registry.check(&config, &source, findings));
+        if let Some(registry) = &config.registry {
+            registry.check(&config, &source, findings);
+        }
         Some(config)
     }
 
@@ -137,7 +142,7 @@ impl Config {
                     fault("url", "`tls` is set but the address is http", "use https");
                 }
                 if let Err(problem) =
-                    crate::crypto::tls::certified_key(&self.home.join(&tls.cert), &self.home.join(&tls.key))
+                    tls::certified_key(&self.home.join(&tls.cert), &self.home.join(&tls.key))
                 {
                     fault("tls", &problem, "give a PEM certificate chain and its key");
                 }
@@ -172,7 +177,7 @@ impl Config {
         }
     }
 
-    fn check_the_rest(&self, source: &Source, findings: &mut Findings) {
+    fn check_values(&self, source: &Source, findings: &mut Findings) {
         let spans = [
             (["sessions", "idle"], self.sessions.idle),
             (["sessions", "absolute"], self.sessions.absolute),
@@ -204,8 +209,8 @@ impl Config {
             let remedy = "build with `--features samael`, or remove the setting";
             findings.fault(&source.place(&["second_verifier"]), "this build has no second verifier", remedy);
         }
-        if let Some(Err(problem)) =
-            self.outbound.ca.as_ref().map(|path| crate::crypto::tls::client(Some(&self.home.join(path))))
+        if let Some(path) = &self.outbound.ca
+            && let Err(problem) = tls::client(Some(&self.home.join(path)))
         {
             findings.fault(&source.place(&["outbound", "ca"]), problem, "give a PEM file of authorities");
         }
@@ -223,9 +228,12 @@ impl Config {
                 "correct it",
             );
         }
-        self.directory
-            .iter()
-            .for_each(|directory| self.check_ldap(directory, &["directory"], source, findings));
+    }
+
+    fn check_directories(&self, source: &Source, findings: &mut Findings) {
+        if let Some(directory) = &self.directory {
+            self.check_ldap(directory, &["directory"], source, findings);
+        }
         for (name, settings) in &self.sources {
             self.check_ldap(&settings.connection(), &["sources", name], source, findings);
             if ldap3::parse_filter(&settings.filter).is_err() {
@@ -238,7 +246,7 @@ impl Config {
             if settings
                 .groups
                 .iter()
-                .any(|(theirs, ours)| theirs.parse::<crate::base::dn::Dn>().is_err() || !ours.contains('/'))
+                .any(|(theirs, ours)| theirs.parse::<Dn>().is_err() || !ours.contains('/'))
             {
                 findings.fault(
                     &source.place(&["sources", name, "groups"]),
@@ -257,31 +265,31 @@ impl Config {
         findings: &mut Findings,
     ) {
         let place = |key| source.place(&[table, &[key]].concat());
-        if let Some(Err(problem)) =
-            directory.ca.as_ref().map(|path| crate::crypto::tls::client(Some(&self.home.join(path))))
+        if let Some(path) = &directory.ca
+            && let Err(problem) = tls::client(Some(&self.home.join(path)))
         {
             findings.fault(&place("ca"), problem, "give a PEM file of authorities");
         }
-        if let Err(problem) = directory.base.parse::<crate::base::dn::Dn>() {
+        if let Err(problem) = directory.base.parse::<Dn>() {
             findings.fault(&place("base"), problem, "write it like dc=example,dc=org");
         }
         if directory.url.is_empty() {
             findings.fault(&place("url"), "no address", "use ldaps://HOST");
         }
         for url in &directory.url {
-            match (url.scheme(), directory.starttls) {
-                _ if !url.has_host() => findings.fault(&place("url"), "no host", "use ldaps://HOST"),
-                ("ldap", false) if !is_loopback(url) => {
-                    findings.warn(
-                        &place("url"),
-                        "passwords travel in clear",
-                        "use ldaps:// or `starttls = true`",
-                    );
+            if !url.has_host() {
+                findings.fault(&place("url"), "no host", "use ldaps://HOST");
+                continue;
+            }
+            match url.scheme() {
+                "ldap" if !directory.starttls && !is_loopback(url) => {
+                    let remedy = "use ldaps:// or `starttls = true`";
+                    findings.warn(&place("url"), "passwords travel in clear", remedy);
                 }
-                ("ldap", _) | ("ldaps", false) => {}
-                ("ldaps", true) => {
-                    findings.fault(&place("starttls"), "ldaps is encrypted already", "remove it")
+                "ldaps" if directory.starttls => {
+                    findings.fault(&place("starttls"), "ldaps is encrypted already", "remove it");
                 }
+                "ldap" | "ldaps" => {}
                 _ => findings.fault(&place("url"), "not an LDAP address", "use ldap:// or ldaps://"),
             }
         }
@@ -292,5 +300,6 @@ fn default_skew() -> Span {
     Span::seconds(180)
 }
 
+/// The keys that stand above the first table.
 const TOP_LEVEL_VALUES: [&str; 6] =
     ["keys_dir", "data_dir", "clock_skew", "trusted_proxies", "assurance_levels", "second_verifier"];

@@ -16,7 +16,7 @@ pub struct StoreSettings {
     pub ca: Option<PathBuf>,
     #[serde(default = "default_timeout")]
     pub timeout: Span,
-    /// How many must have a write before it counts as done.
+    /// How many replicas must have a write before it counts as done.
     #[serde(default)]
     pub replicas: u32,
     #[serde(default = "default_prefix")]
@@ -79,10 +79,8 @@ pub(super) fn check(config: &Config, source: &Source, findings: &mut Findings) {
             format!("give less than {}", LimitSettings::LARGE_BODIES),
         );
     }
-    if config
-        .metrics
-        .as_ref()
-        .is_some_and(|metrics| config.networks.values().any(|n| n.listen == metrics.listen))
+    if let Some(metrics) = &config.metrics
+        && config.networks.values().any(|network| network.listen == metrics.listen)
     {
         findings.fault(
             &source.place(&["metrics", "listen"]),
@@ -98,9 +96,9 @@ pub(super) fn check(config: &Config, source: &Source, findings: &mut Findings) {
             "give at least \"1s\"",
         );
     }
-    if store.replicas == 0
-        && store.url.expose().split("://").next().is_some_and(|scheme| scheme.contains('+'))
-    {
+    // redis+sentinel:// or redis+cluster://
+    let can_fail_over = store.url.expose().split("://").next().is_some_and(|scheme| scheme.contains('+'));
+    if store.replicas == 0 && can_fail_over {
         findings.warn(
             &source.place(&["store", "url"]),
             "a failover can bring back used codes and ended sessions",

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use super::{Config, Findings, NetworkSettings, Source, Span, is_plain_name};
+use crate::base::text::is_mail_address;
 use crate::crypto::keys::Certificate;
 
 #[derive(Debug, Deserialize)]
@@ -73,58 +74,39 @@ impl RegistrySettings {
     }
 
     pub(super) fn check(&self, config: &Config, source: &Source, findings: &mut Findings) {
-        let mut require = |holds: bool, key, problem: &str, remedy| {
-            if !holds {
-                findings.fault(&source.place(&["registry", key]), problem, remedy);
-            }
+        let mut fault = |key, problem: &str, remedy| {
+            findings.fault(&source.place(&["registry", key]), problem, remedy);
         };
-        let is_ipid = is_plain_name(&self.ipid)
-            && ((3..=22).contains(&self.ipid.len())
-                || self.ipid.len() == 2 && self.ipid.chars().all(char::is_alphabetic));
-        require(
-            is_ipid,
-            "ipid",
-            "this cannot stand in an MRN",
-            "use a country code, or 3 to 22 letters, digits and `-`",
-        );
-        require(self.network(config).is_some(), "network", "unknown network", "name one of [networks]");
-        require(
-            self.admin_email.iter().all(|email| crate::base::text::is_mail_address(email)),
-            "admin_email",
-            "not an e-mail address",
-            "correct it",
-        );
-        let has_proxy = self.certificate_header.is_none() || !config.trusted_proxies.is_empty();
-        require(
-            has_proxy,
-            "certificate_header",
-            "no peer may send it",
-            "list your proxy in `trusted_proxies`",
-        );
+        if !is_ipid(&self.ipid) {
+            let remedy = "use a country code, or 3 to 22 letters, digits and `-`";
+            fault("ipid", "this cannot stand in an MRN", remedy);
+        }
+        if self.network(config).is_none() {
+            fault("network", "unknown network", "name one of [networks]");
+        }
+        if self.admin_email.as_ref().is_some_and(|email| !is_mail_address(email)) {
+            fault("admin_email", "not an e-mail address", "correct it");
+        }
+        if self.certificate_header.is_some() && config.trusted_proxies.is_empty() {
+            fault("certificate_header", "no peer may send it", "list your proxy in `trusted_proxies`");
+        }
         for trusted in &self.trusted {
-            require(
-                !trusted.ipid.eq_ignore_ascii_case(&self.ipid),
-                "trusted",
-                "another registry has our own ipid",
-                "give its own",
-            );
-            for missing in trusted.crls.iter().filter(|path| !config.home.join(path).is_file()) {
-                require(
-                    false,
-                    "trusted",
-                    &format!("there is no file {}", missing.display()),
-                    "correct `crls`",
-                );
+            if trusted.ipid.eq_ignore_ascii_case(&self.ipid) {
+                fault("trusted", "another registry has our own ipid", "give its own");
             }
-            let problem = Certificate::read_all(&config.home.join(&trusted.certs)).err();
-            require(
-                problem.is_none(),
-                "trusted",
-                &problem.unwrap_or_default(),
-                "give that registry's root certificate",
-            );
+            for missing in trusted.crls.iter().filter(|path| !config.home.join(path).is_file()) {
+                fault("trusted", &format!("there is no file {}", missing.display()), "correct `crls`");
+            }
+            if let Err(problem) = Certificate::read_all(&config.home.join(&trusted.certs)) {
+                fault("trusted", &problem, "give that registry's root certificate");
+            }
         }
     }
+}
+
+fn is_ipid(text: &str) -> bool {
+    let is_country_code = text.len() == 2 && text.chars().all(char::is_alphabetic);
+    is_plain_name(text) && (is_country_code || (3..=22).contains(&text.len()))
 }
 
 fn default_circle() -> String {

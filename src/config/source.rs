@@ -24,12 +24,16 @@ pub struct Source {
 
 impl Source {
     pub fn read(path: &Path, findings: &mut Findings) -> Option<Self> {
-        let text = files::read_text(path, files::SMALL)
-            .map_err(|problem| findings.fault(&Place::file(path), problem, "check the path and the file"))
-            .ok()?;
+        let text = match files::read_text(path, files::SMALL) {
+            Ok(text) => text,
+            Err(problem) => {
+                findings.fault(&Place::file(path), problem, "check the path and the file");
+                return None;
+            }
+        };
         // TOML forbids the lone CR of old Mac files.
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
-        match text.parse() {
+        match text.parse::<Table>() {
             Ok(table) => Some(Self {
                 path: path.to_owned(),
                 text,
@@ -37,8 +41,7 @@ impl Source {
                 from_environment: Vec::new(),
                 dropped: Vec::new(),
             }),
-            Err(toml_error) => {
-                let error: toml::de::Error = toml_error;
+            Err(error) => {
                 let place = Place::line(path, line_at(&text, error.span().map_or(0, |span| span.start)));
                 let line = text.lines().nth(place.line.unwrap_or(1) - 1).unwrap_or_default();
                 let pasted = if line.contains(['\u{a0}', '“', '”']) {
@@ -65,14 +68,12 @@ impl Source {
         for (key, text) in Env::prefixed("FEDGATE_").split("__").iter() {
             let key = key.as_str().to_lowercase();
             if !key.contains('.') && !top_level.contains(&key.as_str()) {
-                let is_slip = |(table, rest): &(&str, &str)| {
+                let lacks_underscore = |(table, rest): &(&str, &str)| {
                     TABLES.contains(table) && !rest.starts_with("port") && !rest.starts_with("service_")
                 };
-                if let Some((table, rest)) = key.split_once('_').filter(is_slip) {
-                    let (given, meant) = (
-                        format!("FEDGATE_{key}").to_uppercase(),
-                        format!("FEDGATE_{table}__{rest}").to_uppercase(),
-                    );
+                if let Some((table, rest)) = key.split_once('_').filter(lacks_underscore) {
+                    let given = format!("FEDGATE_{key}").to_uppercase();
+                    let meant = format!("FEDGATE_{table}__{rest}").to_uppercase();
                     findings.fault(
                         &Place::file(Path::new(&given)),
                         "this sets nothing",
@@ -107,7 +108,10 @@ impl Source {
             }
             if matches!(error.kind, Kind::MissingField(_)) {
                 // Circles cannot be judged without their networks.
-                remove(&mut root, &path).filter(|_| path.first().is_some_and(|first| first != "networks"))?;
+                if path.first().is_none_or(|first| first == "networks") {
+                    return None;
+                }
+                remove(&mut root, &path)?;
                 removed.retain(|gone| !gone.starts_with(&path));
                 self.dropped.push(path);
                 continue;
@@ -120,6 +124,7 @@ impl Source {
         }
     }
 
+    /// Whether extraction kept every table.
     pub fn is_whole(&self) -> bool {
         self.dropped.is_empty()
     }
@@ -138,13 +143,14 @@ impl Source {
         Place::line(&self.path, prefixes.find_map(|prefix| self.line_of(prefix)).unwrap_or(1))
     }
 
-    /// Counts the dropped list items back in.
+    /// The path as it is in the file, where the list items that extraction dropped still count.
     fn as_written(&self, path: &[impl AsRef<str>]) -> Vec<String> {
         let mut path: Vec<String> = path.iter().map(|step| step.as_ref().into()).collect();
         for (position, list) in self.dropped.iter().rev().filter_map(|dropped| dropped.split_last()) {
             if path.starts_with(list)
                 && let Some(step) = path.get_mut(list.len())
-                && let (Ok(index), Ok(dropped)) = (step.parse::<usize>(), position.parse::<usize>())
+                && let Ok(index) = step.parse::<usize>()
+                && let Ok(dropped) = position.parse::<usize>()
             {
                 *step = (index + usize::from(index >= dropped)).to_string();
             }
@@ -154,13 +160,15 @@ impl Source {
 
     fn line_of(&self, path: &[impl AsRef<str>]) -> Option<usize> {
         let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
-        let (mut value, mut offset) = (&root, 0);
+        let mut value = &root;
+        let mut offset = 0;
         for step in path.iter().map(AsRef::as_ref) {
             let found = match value {
                 DeValue::Array(_) => value.get(step.parse::<usize>().ok()?)?,
                 _ => value.get(step)?,
             };
-            (value, offset) = (found.get_ref(), found.span().start);
+            value = found.get_ref();
+            offset = found.span().start;
         }
         Some(line_at(&self.text, offset))
     }
@@ -182,7 +190,9 @@ impl Source {
                     Ok(_) if table.contains_key(secret) => {
                         findings.fault(&place, format!("`{secret}` and `{twin}` are both set"), "keep one");
                     }
-                    Ok(text) => drop(table.insert(secret.into(), text.trim_end_matches(['\r', '\n']).into())),
+                    Ok(text) => {
+                        table.insert(secret.into(), text.trim_end_matches(['\r', '\n']).into());
+                    }
                     Err(problem) => {
                         findings.fault(&place, format!("{} {problem}", file.display()), "check the path");
                         table.entry(secret).or_insert("unreadable:".into());
@@ -205,6 +215,7 @@ impl Source {
     }
 }
 
+/// The problem and its remedy.
 fn describe(kind: &Kind, key: &str) -> (String, String) {
     let one_of = |known: &[&str]| format!("use one of: {}", known.join(", "));
     match kind {
@@ -257,7 +268,8 @@ fn remove(root: &mut Value, path: &[String]) -> Option<Value> {
     })?;
     match parent {
         Value::Array(list) => {
-            last.parse().ok().filter(|&index| index < list.len()).map(|index| list.remove(index))
+            let index = last.parse().ok().filter(|&index| index < list.len())?;
+            Some(list.remove(index))
         }
         other => other.as_table_mut()?.remove(last),
     }

@@ -24,8 +24,10 @@ pub const MAX_ANSWER: usize = 1 << 20;
 pub struct HttpClient {
     timeout: Duration,
     authorities: Option<PathBuf>,
-    /// Made on first use, since reading the system's authorities is slow. One for each [`AddressPolicy`].
-    clients: [OnceLock<Result<Client, String>>; 2],
+    /// Each client is made on first use, since reading the system's authorities is slow.
+    client_for_anywhere: OnceLock<Result<Client, String>>,
+    client_for_public: OnceLock<Result<Client, String>>,
+    /// By address: until when the last probe counts, and whether the server was up.
     probes: Mutex<HashMap<String, (Time, bool)>>,
 }
 
@@ -48,7 +50,8 @@ impl HttpClient {
         Self {
             timeout: config.outbound.timeout.0.to_std().unwrap_or_default(),
             authorities: config.outbound.ca.as_ref().map(|path| config.home.join(path)),
-            clients: Default::default(),
+            client_for_anywhere: OnceLock::new(),
+            client_for_public: OnceLock::new(),
             probes: Mutex::default(),
         }
     }
@@ -61,17 +64,20 @@ impl HttpClient {
     ) -> Result<RequestBuilder> {
         let url =
             web_address(address).ok_or_else(|| fault(format_args!("{address:?} is not a web address")))?;
-        let (client, literal) = match (address_policy, &self.clients, url.host()) {
-            (AddressPolicy::Anywhere, [client, _], _) => (client, None),
-            // An address written as a number never reaches the resolver.
-            (AddressPolicy::PublicOnly, [_, client], Some(Host::Ipv4(ip))) => (client, Some(ip.into())),
-            (AddressPolicy::PublicOnly, [_, client], Some(Host::Ipv6(ip))) => (client, Some(ip.into())),
-            (AddressPolicy::PublicOnly, [_, client], _) => (client, None),
+        // An address written as a number never reaches the resolver.
+        let literal: Option<IpAddr> = match url.host() {
+            Some(Host::Ipv4(ip)) => Some(ip.into()),
+            Some(Host::Ipv6(ip)) => Some(ip.into()),
+            _ => None,
         };
-        if literal.is_some_and(|ip| !is_public(ip)) {
+        if address_policy == AddressPolicy::PublicOnly && literal.is_some_and(|ip| !is_public(ip)) {
             return Err(fault(format_args!("{address}: {NOT_PUBLIC}")));
         }
-        let client = client.get_or_init(|| self.client(address_policy)).as_ref().map_err(fault)?;
+        let client = match address_policy {
+            AddressPolicy::Anywhere => &self.client_for_anywhere,
+            AddressPolicy::PublicOnly => &self.client_for_public,
+        };
+        let client = client.get_or_init(|| self.build_client(address_policy)).as_ref().map_err(fault)?;
         Ok(client.request(method, url).timeout(self.timeout))
     }
 
@@ -85,11 +91,12 @@ impl HttpClient {
         let answer = request.timeout(self.timeout.min(PROBE_TIMEOUT)).send().await;
         // Any server may dislike a bare request, or HEAD as such (501).
         let up = answer.is_ok_and(|answer| !matches!(answer.status().as_u16(), 500 | 502..));
-        probes().insert(address.to_owned(), (now + TimeDelta::seconds(if up { 2 } else { 10 }), up));
+        let valid_for = TimeDelta::seconds(if up { 2 } else { 10 });
+        probes().insert(address.to_owned(), (now + valid_for, up));
         up
     }
 
-    fn client(&self, address_policy: AddressPolicy) -> Result<Client, String> {
+    fn build_client(&self, address_policy: AddressPolicy) -> Result<Client, String> {
         let same_origin = redirect::Policy::custom(|attempt| {
             let stays = attempt.previous().iter().all(|earlier| earlier.origin() == attempt.url().origin());
             if stays && attempt.previous().len() <= 3 { attempt.follow() } else { attempt.stop() }
@@ -136,7 +143,8 @@ pub async fn download(
         body.extend_from_slice(&chunk);
         progress(body.len());
     }
-    Ok(Answer { status: response.status(), headers: std::mem::take(response.headers_mut()), body })
+    let headers = std::mem::take(response.headers_mut());
+    Ok(Answer { status: response.status(), headers, body })
 }
 
 /// Checks the addresses that the connection will really use, so a name cannot change in between.

@@ -1,4 +1,4 @@
-//! Recent logins, for the console: counts by hour, and the story of each refusal. Requests note them
+//! Recent logins, for the console: counts by hour, and the details of each refusal. Requests note them
 //! in memory, and upkeep moves them to the store, where every node finds them.
 
 use std::collections::BTreeMap;
@@ -64,18 +64,19 @@ impl LoginHistory {
 
     /// What the store does not take is dropped; the log has it too.
     pub async fn flush(&self, store: &Store, now: Time) -> Result<()> {
-        let _turn = self.flushing.lock().await;
-        let (Pending { counts, refusals }, hour) = (std::mem::take(&mut *self.pending()), hour_of(now));
+        let _flushing = self.flushing.lock().await;
+        let Pending { counts, refusals } = std::mem::take(&mut *self.pending());
         for ((hour, outcome), count) in counts {
-            counter(store, outcome, hour, now).count(count, hour + KEPT).await?;
+            counter(store, outcome, hour, now).count(count, hour + RETENTION).await?;
         }
+        let hour = hour_of(now);
         for refused in refusals {
-            let position = counter(store, NOTED, hour, now).count(1, hour + KEPT).await?;
+            let position = counter(store, NOTED, hour, now).count(1, hour + RETENTION).await?;
             if position > MAX_PER_HOUR {
                 break;
             }
-            store.slot(&["refusal", &refused.reference], now).add(&refused, hour + KEPT).await?;
-            listed(store, hour, position, now).add(&refused.reference, hour + KEPT).await?;
+            store.slot(&["refusal", &refused.reference], now).add(&refused, hour + RETENTION).await?;
+            reference_at(store, hour, position, now).add(&refused.reference, hour + RETENTION).await?;
         }
         Ok(())
     }
@@ -108,7 +109,7 @@ pub async fn latest(store: &Store, limit: usize, now: Time) -> Result<Vec<Refuse
     for hour in hours(now) {
         let noted = counter(store, NOTED, hour, now).total().await?.min(MAX_PER_HOUR);
         for position in (1..=noted).rev().take(limit - found.len()) {
-            if let Some(reference) = listed(store, hour, position, now).get().await? {
+            if let Some(reference) = reference_at(store, hour, position, now).get().await? {
                 found.extend(find(store, &reference, now).await?);
             }
         }
@@ -128,12 +129,14 @@ fn counter<'a>(store: &'a Store, name: &str, hour: Time, now: Time) -> Slot<'a, 
     store.slot(&["journal", name, &hour.timestamp().to_string()], now)
 }
 
-fn listed(store: &Store, hour: Time, position: i64, now: Time) -> Slot<'_, String> {
+/// The reference of the hour's refusal with this number.
+fn reference_at(store: &Store, hour: Time, position: i64, now: Time) -> Slot<'_, String> {
     store.slot(&["refusal-at", &hour.timestamp().to_string(), &position.to_string()], now)
 }
 
+/// Names the counter of an hour's refusals.
 const NOTED: &str = "noted";
-const KEPT: TimeDelta = TimeDelta::hours(HOURS as i64);
+const RETENTION: TimeDelta = TimeDelta::hours(HOURS as i64);
 /// Anyone can cause refusals, so their room is bounded.
 const MAX_PER_HOUR: i64 = 2000;
 const MAX_PENDING: usize = 500;
@@ -146,17 +149,17 @@ mod tests {
 
     #[test]
     fn an_hour_keeps_a_bounded_number_of_refusals() {
-        let (folder, login_history) = (tempfile::tempdir().unwrap(), LoginHistory::default());
+        let folder = tempfile::tempdir().unwrap();
+        let login_history = LoginHistory::default();
         let store = Store::embedded(folder.path(), MasterKey::open(folder.path()).unwrap());
         actix_web::rt::System::new().block_on(async {
             for number in 1..=MAX_PER_HOUR + 1 {
-                let [network, check, detail] = Default::default();
                 login_history.note(Refused {
                     reference: number.to_string(),
                     at: noon(),
-                    network,
-                    check,
-                    detail,
+                    network: String::new(),
+                    check: String::new(),
+                    detail: String::new(),
                     partner: None,
                     trace: None,
                 });

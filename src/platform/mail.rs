@@ -31,12 +31,12 @@ pub struct Mail {
 #[derive(Deserialize, Serialize)]
 struct Queued {
     id: String,
-    /// Mail can hold a link that resets a password.
+    /// The mail, encrypted, since it can hold a link that resets a password.
     sealed: String,
     queued: Time,
     due: Time,
     attempts: u32,
-    /// Tells the node that moved `due` from the others.
+    /// A random value, by which a node knows that it was the one to claim this attempt.
     claim: String,
 }
 
@@ -58,14 +58,18 @@ impl Postbox<'_> {
 
 /// A node claims each mail before sending it, so that a cluster sends it once.
 pub async fn send_due(postbox: &Postbox<'_>, config: &Config, now: Time) -> Result<()> {
-    let (directory, started) = (postbox.directory, std::time::Instant::now());
-    for waiting in
-        directory.records::<Queued>(&[], 0..BATCH).await?.into_iter().filter(|waiting| waiting.due <= now)
-    {
-        let (claim, now) = (random_id(), now + started.elapsed());
+    let directory = postbox.directory;
+    let started = std::time::Instant::now();
+    let queue = directory.records::<Queued>(&[], 0..BATCH).await?;
+    for waiting in queue.into_iter().filter(|waiting| waiting.due <= now) {
+        let claim = random_id();
+        // The mails before this one may have taken long.
+        let now = now + started.elapsed();
         let take = |mail: &mut Queued| {
             if mail.due <= now {
-                (mail.due, mail.attempts, mail.claim) = (now + CLAIM, mail.attempts + 1, claim.clone());
+                mail.due = now + CLAIM_TIME;
+                mail.attempts += 1;
+                mail.claim = claim.clone();
             }
             Ok(())
         };
@@ -74,7 +78,7 @@ pub async fn send_due(postbox: &Postbox<'_>, config: &Config, now: Time) -> Resu
             continue;
         };
         match deliver(postbox, config, &mail).await {
-            Err(Failure::ForNow(cause)) if now < mail.queued + GIVE_UP => {
+            Err(Failure::Temporary(cause)) if now < mail.queued + GIVE_UP_AFTER => {
                 tracing::warn!(
                     mail = mail.id,
                     attempts = mail.attempts,
@@ -90,7 +94,7 @@ pub async fn send_due(postbox: &Postbox<'_>, config: &Config, now: Time) -> Resu
                     .await?;
                 continue;
             }
-            Err(Failure::ForNow(cause) | Failure::ForGood(cause)) => {
+            Err(Failure::Temporary(cause) | Failure::Permanent(cause)) => {
                 tracing::error!(mail = mail.id, cause, "mail given up")
             }
             Ok(()) => tracing::info!(mail = mail.id, "mail sent"),
@@ -101,25 +105,25 @@ pub async fn send_due(postbox: &Postbox<'_>, config: &Config, now: Time) -> Resu
 }
 
 enum Failure {
-    ForNow(String),
-    ForGood(String),
+    Temporary(String),
+    Permanent(String),
 }
 
 async fn deliver(postbox: &Postbox<'_>, config: &Config, queued: &Queued) -> Result<(), Failure> {
     let mail: Option<Mail> =
         from_base64url(&queued.sealed).and_then(|sealed| postbox.master.unseal(&["mail"], &sealed));
-    let mail = mail.ok_or_else(|| Failure::ForNow("it was encrypted with another master.key".into()))?;
-    let from = sender(&config.mail).map_err(Failure::ForNow)?;
+    let mail = mail.ok_or_else(|| Failure::Temporary("it was encrypted with another master.key".into()))?;
+    let from = sender(&config.mail).map_err(Failure::Temporary)?;
     let to = mail
         .to
         .parse::<lettre::Address>()
-        .map_err(|_| Failure::ForGood("the recipient is no address".into()))?;
+        .map_err(|_| Failure::Permanent("the recipient is no address".into()))?;
     let id = format!("<{}.{}@{}>", queued.id, queued.queued.timestamp(), from.email.domain());
     // `=?` would start an encoded word, which a mail reader decodes to anything.
     let subject = mail.subject.replace(char::is_control, " ").replace("=?", "= ?");
     let message = Message::builder().from(from).to(to.into()).message_id(Some(id)).date(queued.queued.into());
     let message = message.subject(subject).header(ContentType::TEXT_PLAIN).body(mail.body);
-    let message = message.map_err(|error| Failure::ForGood(error.to_string()))?;
+    let message = message.map_err(|error| Failure::Permanent(error.to_string()))?;
     let Some(url) = &config.mail.url else {
         let path = config.data_dir().join("mail").join(format!(
             "{}-{}.eml",
@@ -127,25 +131,25 @@ async fn deliver(postbox: &Postbox<'_>, config: &Config, queued: &Queued) -> Res
             queued.id
         ));
         return files::replace(&path, &message.formatted(), Readers::Owner)
-            .map_err(|error| Failure::ForNow(error.to_string()));
+            .map_err(|error| Failure::Temporary(error.to_string()));
     };
     let transport = AsyncSmtpTransport::<Tokio1Executor>::from_url(url.expose())
-        .map_err(|_| Failure::ForNow("faulty url".into()))?;
+        .map_err(|_| Failure::Temporary("faulty url".into()))?;
     let sent =
-        tokio::time::timeout(SMTP_TIME, async { transport.build::<Tokio1Executor>().send(message).await })
+        tokio::time::timeout(SMTP_TIMEOUT, async { transport.build::<Tokio1Executor>().send(message).await })
             .await;
-    // A server's words can quote the address, so only its code is logged.
-    match sent.map_err(|_| Failure::ForNow("the server did not answer in time".into()))? {
+    // A server's reply can quote the address, so only its code is logged.
+    match sent.map_err(|_| Failure::Temporary("the server did not answer in time".into()))? {
         Ok(_) => Ok(()),
         Err(error) => Err(match error.status().map(|code| code.to_string()) {
             // Even a permanent code can mean a relay that is set up wrongly, which gets mended.
-            Some(code) => Failure::ForNow(format!("SMTP {code}")),
-            None => Failure::ForNow(error.to_string()),
+            Some(code) => Failure::Temporary(format!("SMTP {code}")),
+            None => Failure::Temporary(error.to_string()),
         }),
     }
 }
 
-/// The key at fault, and the fault.
+/// Checks `[mail]`. The error is the faulty key and its problem.
 pub fn check(settings: &MailSettings) -> Result<(), (&'static str, String)> {
     sender(settings).map_err(|problem| ("from", problem))?;
     match &settings.url {
@@ -179,6 +183,7 @@ impl Record for Queued {
 }
 
 const BATCH: usize = 1000;
-const SMTP_TIME: Duration = Duration::from_secs(30);
-const CLAIM: TimeDelta = TimeDelta::seconds(120);
-const GIVE_UP: TimeDelta = TimeDelta::days(4);
+const SMTP_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long other nodes leave a claimed mail alone.
+const CLAIM_TIME: TimeDelta = TimeDelta::seconds(120);
+const GIVE_UP_AFTER: TimeDelta = TimeDelta::days(4);

@@ -9,7 +9,9 @@ use crate::base::clock::{self, Time};
 
 /// Runs a property for a fixed set of seeds.
 pub fn for_seeds(mut property: impl FnMut(&mut Rng)) {
-    (0..300).for_each(|seed| property(&mut Rng::with_seed(seed)));
+    for seed in 0..300 {
+        property(&mut Rng::with_seed(seed));
+    }
 }
 
 /// Short text that is rich in whatever some syntax treats specially.

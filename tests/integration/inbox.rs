@@ -12,7 +12,8 @@ pub struct Inbox {
 
 impl Inbox {
     pub fn open() -> Self {
-        let (listener, (sender, mail)) = (TcpListener::bind("127.0.0.1:0").unwrap(), channel());
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (sender, mail) = channel();
         let url = format!("smtp://{}", listener.local_addr().unwrap());
         std::thread::spawn(move || {
             let mut stream = listener.accept().unwrap().0;

@@ -41,7 +41,8 @@ fn max_age_is_measured_from_the_authentication() {
 fn an_expired_login_offers_the_way_back() {
     let gateway = Gateway::start("", None);
     let mut browser = gateway.browser();
-    let (first, second) = (browser.authorize(""), browser.authorize(""));
+    let first = browser.authorize("");
+    let second = browser.authorize("");
     gateway.clock.advance(HOUR / 2 - 60);
     assert!(browser.enter_password(&first, PASSWORD).has_code());
     gateway.clock.advance(60);
@@ -55,7 +56,8 @@ fn a_code_lasts_a_minute_and_an_access_token_ten() {
     let gateway = Gateway::start("", None);
     let mut browser = gateway.browser();
     browser.sign_in("");
-    let (first, second) = (browser.authorize(""), browser.authorize(""));
+    let first = browser.authorize("");
+    let second = browser.authorize("");
     gateway.clock.advance(30);
     let tokens = gateway.redeem(&first);
     gateway.clock.advance(30);

@@ -6,14 +6,16 @@ use crate::support::{Gateway, PASSWORD};
 
 #[test]
 fn samael_signs_a_person_in_through_us() {
-    let (id, acs) = ("https://samael.test/sp", "https://samael.test/acs");
+    let id = "https://samael.test/sp";
+    let acs = "https://samael.test/acs";
     let metadata = format!(
         r#"<EntityDescriptor xmlns="urn:oasis:names:tc:SAML:2.0:metadata" entityID="{id}">
         <SPSSODescriptor protocolSupportEnumeration="urn:oasis:names:tc:SAML:2.0:protocol">
         <AssertionConsumerService index="0" Binding="urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST" Location="{acs}"/>
         </SPSSODescriptor></EntityDescriptor>"#
     );
-    let (gateway, stranger) = (Gateway::start("", Some((id, &metadata))), Gateway::start("", None));
+    let gateway = Gateway::start("", Some((id, &metadata)));
+    let stranger = Gateway::start("", None);
     let sp_trusting = |keys_of: &Gateway| {
         let published = keys_of.browser().get(&format!("{}/saml/idp/metadata", keys_of.url)).body;
         ServiceProviderBuilder::default()

@@ -37,7 +37,8 @@ impl Gateway {
     pub fn start(settings: &str, service: Option<(&str, &str)>) -> Self {
         let home = tempfile::tempdir().unwrap();
         let address = format!("127.0.0.1:{}", free_port());
-        let (url, (id, metadata)) = (format!("http://{address}"), service.unwrap_or(("wiki", "")));
+        let url = format!("http://{address}");
+        let (id, metadata) = service.unwrap_or(("wiki", ""));
         let client = "[[oidc_client]]\nid='wiki'\nsecret='s'\nredirect_uris=['https://wiki.test/']\n\
                       grant_types=['authorization_code', 'refresh_token']";
         let files = [

@@ -37,18 +37,19 @@ pub enum Command {
 
 pub fn run(config: &Path, command: Command, now: Time) -> AnyResult {
     let config = load_config(config)?;
-    let ring = |network| KeyRing::open(&config.keys_dir(), network, now);
+    let open_ring = |network| KeyRing::open(&config.keys_dir(), network, now);
     match command {
-        Command::List => config
-            .networks
-            .keys()
-            .try_for_each(|network| ring(network).map(|ring| list(network, &ring, now)))?,
+        Command::List => {
+            for network in config.networks.keys() {
+                list(network, &open_ring(network)?, now);
+            }
+        }
         Command::Cert { network } => {
-            let [network] = chosen(&config, network.as_deref())?[..] else {
+            let [network] = chosen_networks(&config, network.as_deref())?[..] else {
                 return Err("name one network with --network".into());
             };
             let mut certificates: Vec<_> =
-                ring(network)?.published(now).map(|keys| keys.feed.certificate.to_pem()).collect();
+                open_ring(network)?.published(now).map(|keys| keys.feed.certificate.to_pem()).collect();
             certificates.dedup();
             certificates.concat().lines().for_each(say);
         }
@@ -58,10 +59,11 @@ pub fn run(config: &Path, command: Command, now: Time) -> AnyResult {
                 retire: now + switch_after.0 + retire_after.0,
                 new_feed_key,
             };
-            for network in chosen(&config, network.as_deref())? {
-                ring(network)?;
+            for network in chosen_networks(&config, network.as_deref())? {
+                // Makes the first keys, if the gateway has never run.
+                open_ring(network)?;
                 KeyRing::rotate(&config.keys_dir(), network, now, rotation)?;
-                list(network, &ring(network)?, now);
+                list(network, &open_ring(network)?, now);
             }
             say("Partners that keep a copy of our metadata must fetch it again before the switch.");
             if new_feed_key {
@@ -80,7 +82,8 @@ pub fn run(config: &Path, command: Command, now: Time) -> AnyResult {
     Ok(())
 }
 
-fn chosen<'a>(config: &'a Config, name: Option<&str>) -> AnyResult<Vec<&'a str>> {
+/// The named network, or all of them.
+fn chosen_networks<'a>(config: &'a Config, name: Option<&str>) -> AnyResult<Vec<&'a str>> {
     let networks: Vec<_> = config
         .networks
         .keys()

@@ -100,7 +100,8 @@ enum Command {
 
 /// Runs the command line of this process.
 pub fn run() -> ExitCode {
-    let (Arguments { config, json, command }, clock) = (Arguments::parse(), Clock::default());
+    let Arguments { config, json, command } = Arguments::parse();
+    let clock = Clock::default();
     let output = if json { Output::Json } else { Output::Text };
     let outcome = match command {
         Command::Check | Command::Explain { .. } | Command::Keys(_) if json => {
@@ -118,12 +119,12 @@ pub fn run() -> ExitCode {
         Command::Pki(command) => registry::run_pki(&config, command, output, clock.now()),
         Command::Keys(command) => keys::run(&config, command, clock.now()),
         Command::Backup { folder } => {
-            copied(&config, output, async |config| backup::create(config, &folder).await)
+            run_copy(&config, output, async |config| backup::create(config, &folder).await)
         }
         Command::Restore { folder } => {
-            copied(&config, output, async |config| backup::restore(config, &folder).await)
+            run_copy(&config, output, async |config| backup::restore(config, &folder).await)
         }
-        Command::MoveToLdap => copied(&config, output, backup::move_to_ldap),
+        Command::MoveToLdap => run_copy(&config, output, backup::move_to_ldap),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "fedgate", &mut script);
@@ -134,18 +135,23 @@ pub fn run() -> ExitCode {
             .map_err(Into::into),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    error.to_string().lines().for_each(|line| note(format_args!("error: {line}")));
+    for line in error.to_string().lines() {
+        note(format_args!("error: {line}"));
+    }
     ExitCode::FAILURE
 }
 
-fn copied(
+/// Runs a backup, a restore or a move, and reports what it copied.
+fn run_copy(
     config: &Path,
     output: Output,
     copy: impl AsyncFnOnce(&Config) -> AnyResult<backup::Copied>,
 ) -> AnyResult {
     let backup::Copied { entries, warnings } = block_on(copy(&load_config(config)?))?;
     output.done(format_args!("copied {entries} entries"));
-    warnings.iter().for_each(|text| note(format_args!("warning: {text}")));
+    for warning in warnings {
+        note(format_args!("warning: {warning}"));
+    }
     Ok(())
 }
 
@@ -159,6 +165,7 @@ fn note(line: impl std::fmt::Display) {
     let _ = writeln!(std::io::stderr(), "{}", printable(&line.to_string()));
 }
 
+/// The form of a command's answer, chosen by `--json`.
 #[derive(Clone, Copy)]
 enum Output {
     Text,

@@ -61,8 +61,9 @@ pub fn init(folder: &Path) -> AnyResult {
 
 /// Takes over the signals at once. The result waits for SIGTERM or SIGINT, passing each SIGHUP on.
 fn until_stopped() -> AnyResult<impl AsyncFnOnce(&dyn Fn())> {
-    let (mut terminate, mut interrupt, mut hangup) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hangup = signal(SignalKind::hangup())?;
     Ok(async move |on_hangup: &dyn Fn()| {
         loop {
             tokio::select! {

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::{AddressBlock, lock};
 
-/// Refuses what is past the limit.
+/// Counts what is under way, by address and in all, and refuses what is past either limit.
 pub struct Concurrency {
     per_address: u32,
     per_node: u32,
@@ -69,7 +69,7 @@ impl Drop for Permit {
     }
 }
 
-/// Lets what is past the limit wait, behind the work of its own address only.
+/// A queue for each address. Work past the limit waits, but only behind that of its own address.
 pub struct Queues {
     per_address: usize,
     queues: Mutex<HashMap<AddressBlock, Weak<Semaphore>>>,

@@ -136,7 +136,7 @@ impl Display for AddressBlock {
     }
 }
 
-/// The number of the ten seconds that hold this moment.
+/// The number of the rate-limit window that holds this moment.
 pub fn window(now: Time) -> i64 {
     now.timestamp() / i64::from(WINDOW_SECONDS)
 }

@@ -91,7 +91,7 @@ impl Pacer {
 }
 
 impl Share {
-    /// Returns once the address may compute.
+    /// Waits until the address is within its share, or has the node to itself.
     pub async fn turn(&self) {
         let _first_in_line = self.queue.lock().await;
         loop {
@@ -122,7 +122,7 @@ impl Share {
         poll_fn(|context| self.timed(|| work.as_mut().poll(context))).await
     }
 
-    /// Charges for the work, each step of which waits its turn.
+    /// Charges for the work, and delays each step of it while the address is past its share.
     pub async fn paced<T>(&self, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
         loop {

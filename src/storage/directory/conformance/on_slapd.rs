@@ -9,9 +9,10 @@ use crate::testing::servers::{Daemon, free_port};
 
 #[test]
 fn slapd() {
-    let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
-    let (home, ours) =
-        (folder.path().display(), concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/ldap/fedgate.schema"));
+    let folder = tempfile::tempdir().unwrap();
+    let port = free_port();
+    let home = folder.path().display();
+    let ours = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/ldap/fedgate.schema");
     let standard =
         ["core", "cosine", "inetorgperson"].map(|name| format!("include /etc/ldap/schema/{name}.schema\n"));
     let settings = format!(

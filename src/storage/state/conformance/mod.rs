@@ -69,8 +69,8 @@ fn conforms(open: &(impl Fn() -> Arc<Store> + Sync)) {
         store.execute(vec![forged], noon()).await.unwrap();
         assert!(at("forged", noon()).is_filled().await.is_err());
 
-        let (index, member) =
-            (|now| store.slot(&["index"], now), |n: u8| store.slot(&["member", &n.to_string()], noon()));
+        let index = |now| store.slot(&["index"], now);
+        let member = |n: u8| store.slot(&["member", &n.to_string()], noon());
         for n in (0..60).chain([59]) {
             member(n).add(&n, later(60)).await.unwrap();
             store

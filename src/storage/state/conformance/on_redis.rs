@@ -64,10 +64,12 @@ fn redis_server(folder: &Path, settings: &str, is_sentinel: bool) -> (Daemon, u1
     let file = folder.join(format!("{port}.conf"));
     std::fs::write(&file, format!("bind 127.0.0.1\nport {port}\ndir {}\n{settings}\n", folder.display()))
         .unwrap();
-    (
-        Daemon::start(Command::new("redis-server").arg(file).args(is_sentinel.then_some("--sentinel")), port),
-        port,
-    )
+    let mut command = Command::new("redis-server");
+    command.arg(file);
+    if is_sentinel {
+        command.arg("--sentinel");
+    }
+    (Daemon::start(&mut command, port), port)
 }
 
 fn open_redis(folder: &Path, url: &str) -> Arc<Store> {

@@ -1,4 +1,6 @@
 //! The settings of `fedgate.toml`. `docs/configuration.md` describes each.
+//!
+//! Uses `base`, `identity` and `crypto`.
 
 mod fault;
 mod operations;

@@ -19,6 +19,7 @@ pub mod fuzzing;
 mod identity;
 mod manage;
 mod platform;
+mod policy;
 mod profiles;
 mod protocols;
 mod storage;

@@ -22,10 +22,10 @@ pub use self::sync::SyncReport;
 pub use self::user::{Address, User, UserFields, check_login};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::{from_base64url, random_id, to_base64url};
-use crate::base::text::{drop_repeats, ignoring_case};
+use crate::base::text::ignoring_case;
 use crate::config::Config;
 use crate::crypto::keys::MasterKey;
-use crate::identity::Attributes;
+use crate::identity::{Attributes, first_value, full_name};
 use crate::platform::mail::Postbox;
 use crate::storage::directory::{
     Change, Directory, Dn, Entry, FORMAT, FORMAT_VERSION, Filter, ForeignDirectory, List, Query,
@@ -54,7 +54,7 @@ pub struct Person {
 /// A person whom the directory holds at this moment.
 pub struct Account {
     pub person: Person,
-    /// The directory's own; [`Self::with_asserted`] adds the provider's.
+    /// The directory's own. `policy` adds the provider's.
     pub attributes: Attributes,
     pub entry: Entry,
 }
@@ -243,6 +243,10 @@ impl Accounts {
 }
 
 impl Person {
+    pub fn asserted(&self) -> &Attributes {
+        &self.asserted
+    }
+
     /// Changes when the account's sessions are ended.
     pub fn era(&self) -> String {
         format!("{} {}", self.id, self.stamp.as_deref().unwrap_or_default())
@@ -250,26 +254,20 @@ impl Person {
 }
 
 impl Account {
-    /// Adds what the provider asserted and still `may_assert`. Groups add up; otherwise what is set
-    /// here wins.
-    pub fn with_asserted(mut self, may_assert: impl Fn(&str, &str) -> bool) -> Self {
-        for (name, values) in self.person.asserted.iter() {
-            let allowed = values.iter().filter(|value| may_assert(name, value)).cloned();
-            let own = self.attributes.entry(name.clone()).or_default();
-            if own.is_empty() || name == "groups" {
-                own.extend(allowed);
-            }
-        }
-        if let Some(groups) = self.attributes.get_mut("groups") {
-            drop_repeats(groups);
-        }
-        self.attributes.retain(|_, values| !values.is_empty());
-        let name =
-            first(&self.attributes, "common_name").map(Into::into).or_else(|| full_name(&self.attributes));
-        if let Some(name) = name {
-            self.attributes.entry("display_name".into()).or_insert(vec![name]);
-        }
-        self
+    pub fn centre(&self) -> Option<&str> {
+        self.entry.first(CENTRE)
+    }
+
+    pub fn is_centre_administrator(&self) -> bool {
+        self.entry.has(PROFILE, "Administrator")
+    }
+
+    pub fn is_domain_administrator(&self) -> bool {
+        self.entry.has(DOMAIN_ADMIN, "TRUE")
+    }
+
+    pub fn has_second_factor(&self) -> bool {
+        self.entry.first(SECOND_FACTOR).is_some()
     }
 }
 
@@ -313,15 +311,6 @@ fn real_value<'a>(entry: &'a Entry, ldap: &str) -> Option<&'a str> {
     entry.first(ldap).filter(|value| !may_stand_in || Some(*value) != entry.first("uid"))
 }
 
-fn first<'a>(attributes: &'a Attributes, name: &str) -> Option<&'a str> {
-    attributes.get(name)?.first().map(String::as_str)
-}
-
-fn full_name(attributes: &Attributes) -> Option<String> {
-    let parts: Vec<_> = ["given_name", "surname"].iter().filter_map(|name| first(attributes, name)).collect();
-    (!parts.is_empty()).then(|| parts.join(" "))
-}
-
 fn person_entry(dn: Dn, login: &str, id: &str, attributes: &Attributes) -> Entry {
     let entry = Entry::new(dn, &["inetOrgPerson", CLASS]).with("uid", [login]).with(ID, [id]);
     let entry = entry.with(STAMP, [random_id()]).with(FORMAT, [FORMAT_VERSION]);
@@ -335,7 +324,7 @@ fn stored_values(
 ) -> impl Iterator<Item = (&'static str, Option<String>)> {
     STORED.iter().map(move |&(name, ldap)| {
         let value =
-            first(attributes, name).map(|value| value.replace(char::is_control, " ").trim().to_owned());
+            first_value(attributes, name).map(|value| value.replace(char::is_control, " ").trim().to_owned());
         let value = value.filter(|value| !value.is_empty());
         let value = match name {
             "common_name" => value.or_else(|| full_name(attributes)).or_else(|| Some(login.into())),

@@ -18,6 +18,8 @@ pub struct Refusal {
     /// Never holds a token, an assertion or a personal attribute.
     pub detail: String,
     pub partner: Option<String>,
+    /// The key of what a page says in place of the usual words for the kind.
+    pub message: Option<&'static str>,
 }
 
 /// All that the person is told.
@@ -28,10 +30,6 @@ pub enum Kind {
     Untrusted,
     AccountUnusable,
     AddressTaken,
-    /// Neither a group of the service's Centre nor a GLOBAL one.
-    NoGroup,
-    /// A GLOBAL group only, which for this person is not enough.
-    NeedsCentreGroup,
     Unauthenticated,
     Forbidden,
     Conflict,
@@ -48,7 +46,7 @@ impl Refusal {
     #[cold]
     #[inline(never)]
     pub fn new(kind: Kind, check: &'static str, detail: impl Display) -> Self {
-        Self { kind, check, detail: clipped(detail, 1000), partner: None }
+        Self { kind, check, detail: clipped(detail, 1000), partner: None, message: None }
     }
 
     pub fn invalid(check: &'static str, detail: impl Display) -> Self {
@@ -83,6 +81,19 @@ impl Refusal {
     pub fn by(mut self, partner: &str) -> Self {
         self.partner.get_or_insert_with(|| clipped(partner, 300));
         self
+    }
+
+    pub fn shown_as(mut self, message: &'static str) -> Self {
+        self.message = Some(message);
+        self
+    }
+
+    /// The same cause as another kind. An outage stays an outage.
+    pub fn into_kind(self, kind: Kind) -> Self {
+        if self.kind == kind || self.kind == Kind::Unavailable {
+            return self;
+        }
+        Self { kind, message: None, ..self }
     }
 
     /// Writes the one log line of this refusal and returns its reference.

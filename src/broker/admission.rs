@@ -1,16 +1,15 @@
-//! What a service is told about a person.
+//! Gathers the facts for [`policy::decide`], and turns an allowance into what a service is told.
 
-use super::{Reference, Session, SignIn, Step};
-use crate::accounts::{Account, CENTRE, DOMAIN_ADMIN, MRN, PROFILE, Person};
+use super::session::Arrival;
+use super::{Context, Reference, Session, SignIn};
+use crate::accounts::{Account, Person};
 use crate::base::clock::Time;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::random_id;
 use crate::base::text::to_hex;
-use crate::identity::{Attributes, LoginRequest, MCP_PREFIX, SubjectKind, openwis};
-use crate::profiles::maritime::registry::Registry;
-use crate::storage::directory::GLOBAL;
+use crate::identity::{Attributes, LoginRequest, Reply, SubjectKind};
+use crate::policy::{self, Allowed, Asked, Decision, Facts, Freshness, PersonFacts, Scopes, Shortfall};
 use crate::trust::TrustedPair;
-use crate::web::Request;
 
 /// Proof that every rule has passed. Only the broker can make one.
 pub struct Admission {
@@ -24,33 +23,85 @@ pub struct Admission {
     circles: String,
 }
 
-impl Admission {
-    pub(super) fn grant(
-        context: &Request,
-        session: &Session,
-        pair: &TrustedPair,
-        account: Account,
-        request: LoginRequest,
-        subject: &str,
-    ) -> Result<Step> {
-        let participant = session.participant(&request.service, subject);
-        let participant =
-            participant.ok_or_else(|| Refusal::unavailable("store", "the session lost a participant"))?;
-        context.remember_service(&request.service);
-        Ok(Step::Admit(Box::new(Self {
-            subject: subject.into(),
-            released: Self::release(context, pair, account, &session.id)?,
-            sign_in: session.sign_in.clone(),
-            session_id: session.id.clone(),
-            session_index: participant.index.clone(),
-            session_ends: session.ends,
-            request,
-            circles: pair.circles.join(","),
-        })))
-    }
+/// The authentication on which someone is to be admitted.
+pub(super) enum Basis<'a> {
+    /// `asked_at` is when we sent them to authenticate, by the earliest clock that the provider may have.
+    New {
+        sign_in: Box<SignIn>,
+        asked_at: Time,
+    },
+    Session(&'a Session),
+}
 
+pub(super) enum Obstacle {
+    Denied(Refusal),
+    StepUp(Shortfall),
+    /// The service cannot have the subject that it asked for.
+    NoSuchSubject,
+}
+
+/// Decides, names the subject and enters the service in the session. The outer error is a failure to
+/// find out.
+pub(super) async fn admit(
+    context: &Context,
+    pair: &TrustedPair,
+    account: &Account,
+    request: &LoginRequest,
+    basis: Basis<'_>,
+) -> Result<Result<Box<Admission>, Obstacle>> {
+    let allowed = match decide(context, pair, basis.sign_in(), account, basis.asked(context, request)).await {
+        Decision::Allow(allowed) => allowed,
+        Decision::Deny(refusal) => return Ok(Err(Obstacle::Denied(refusal))),
+        Decision::StepUp(shortfall) => return Ok(Err(Obstacle::StepUp(shortfall))),
+    };
+    let Some(subject) = subject(context, &account.person, &allowed, request).await? else {
+        return Ok(Err(Obstacle::NoSuchSubject));
+    };
+
+    let arrival = Arrival::new(request, &subject, &allowed.released);
+    let session = match basis {
+        Basis::New { sign_in, .. } => Some(Session::establish(context, *sign_in, &arrival).await?),
+        Basis::Session(session) => session.join(context, &arrival).await?,
+    };
+    let Some(session) = session else {
+        let ended = Refusal::new(Kind::Unauthenticated, "session", "the session has ended or changed hands");
+        return Ok(Err(Obstacle::Denied(ended)));
+    };
+    let participant = session.participant(&request.service, &subject);
+    let participant =
+        participant.ok_or_else(|| Refusal::unavailable("store", "the session lost a participant"))?;
+    context.remember_service(&request.service);
+    Ok(Ok(Box::new(Admission {
+        released: with_session_token(context, allowed, &session.id, &account.person, &request.service)?,
+        session_index: participant.index.clone(),
+        request: request.clone(),
+        subject,
+        sign_in: session.sign_in,
+        session_id: session.id,
+        session_ends: session.ends,
+        circles: pair.circle_names().join(","),
+    })))
+}
+
+/// Decides an earlier sign-in anew: circle, level and account as they are now.
+pub(super) async fn recheck(
+    context: &Context,
+    sign_in: &SignIn,
+    service: &str,
+    scopes: Option<Scopes<'_>>,
+) -> Result<(Account, Allowed)> {
+    let pair = sign_in.meet(context, service).await?;
+    let account = context.gateway.accounts.current(&sign_in.person).await?;
+    match decide(context, &pair, sign_in, &account, Asked { scopes, ..Asked::default() }).await {
+        Decision::Allow(allowed) => Ok((account, allowed)),
+        Decision::Deny(refusal) => Err(refusal),
+        Decision::StepUp(shortfall) => Err(shortfall.into()),
+    }
+}
+
+impl Admission {
     /// Once the answer is ready and all that it refers to is stored.
-    pub fn record(&self, context: &Request) {
+    pub fn record(&self, context: &Context) {
         tracing::info!(
             network = context.network.name,
             login = self.sign_in.person.login,
@@ -62,121 +113,111 @@ impl Admission {
         context.count_login("admitted");
     }
 
-    /// Decides an earlier sign-in anew, for a token: circle, level and account as they are now.
+    /// What the holder of a token may know of the person at this moment.
     pub async fn renew(
-        context: &Request,
+        context: &Context,
         sign_in: &SignIn,
         session_id: &str,
         service: &str,
+        scopes: Option<Scopes<'_>>,
     ) -> Result<Attributes> {
-        let pair = sign_in.meet(context, service).await?;
-        super::require_context(context, &sign_in.authentication, service, None)?;
-        let account =
-            authorise(context, &pair, sign_in, context.gateway.accounts.current(&sign_in.person).await?)
-                .await?;
-        Self::release(context, &pair, account, session_id)
-    }
-
-    fn release(
-        context: &Request,
-        pair: &TrustedPair,
-        account: Account,
-        session_id: &str,
-    ) -> Result<Attributes> {
-        let (mut attributes, service) = (account.attributes, &pair.service.id);
-        attributes.insert("id".into(), vec![subject_for(context, &account.person, Some(service))]);
-        if pair.release.contains("session_token") {
-            attributes.insert(
-                "session_token".into(),
-                vec![Reference::new(session_id, &account.person, service).token(context)?],
-            );
-        }
-        attributes.retain(|name, values| {
-            (pair.release.contains(name) || name.starts_with(MCP_PREFIX)) && !values.is_empty()
-        });
-        if context.trust().service_settings(service).is_openwis() {
-            openwis::write_values(&mut attributes, &pair.release);
-        }
-        Ok(attributes)
+        let (account, allowed) = recheck(context, sign_in, service, scopes).await?;
+        with_session_token(context, allowed, session_id, &account.person, service)
     }
 }
 
-/// Holds what the provider asserted at login to its present settings, adds what the registry
-/// knows, then applies the rule of the service's Centre.
-pub(super) async fn authorise(
-    context: &Request,
+impl Basis<'_> {
+    pub(super) fn asked<'a>(&self, context: &Context, request: &'a LoginRequest) -> Asked<'a> {
+        let freshness = request.max_age.map(|max_age| match self {
+            Self::New { asked_at, .. } => Freshness { max_age, as_of: *asked_at, is_new: true },
+            Self::Session(_) => Freshness { max_age, as_of: context.now, is_new: false },
+        });
+        let scopes = match &request.reply {
+            Reply::Oidc(reply) => Some(Scopes { scopes: &reply.scopes, claims: &reply.claims }),
+            _ => None,
+        };
+        Asked { context: request.requested_context.as_ref(), freshness, scopes }
+    }
+
+    fn sign_in(&self) -> &SignIn {
+        match self {
+            Self::New { sign_in, .. } => sign_in,
+            Self::Session(session) => &session.sign_in,
+        }
+    }
+}
+
+async fn decide(
+    context: &Context,
     pair: &TrustedPair,
     sign_in: &SignIn,
-    account: Account,
-) -> Result<Account> {
+    account: &Account,
+    asked: Asked<'_>,
+) -> Decision {
+    let mut profile_claims = Attributes::new();
+    for profile in &context.gateway.profiles {
+        match profile.claims(context, pair, sign_in, account).await {
+            Ok(claims) => profile_claims.extend(claims),
+            Err(refusal) => return Decision::Deny(refusal),
+        }
+    }
     let trust = context.trust();
-    let mut account = account.with_asserted(|name, value| trust.may_assert(&pair.provider, name, value));
-    // Any approved organisation can make accounts, so these must not open the domain's other circles.
-    if account.entry.first(MRN).is_some() && !pair.in_registry {
-        let detail = format_args!(
-            "{} is a registry user, and this service is outside the registry's circle",
-            account.person.login
-        );
-        return Err(Refusal::new(Kind::Untrusted, "circle", detail).by(&pair.service.id));
+    policy::decide(&Facts {
+        policy: context.policy(&trust),
+        pair,
+        asked,
+        authentication: &sign_in.authentication,
+        person: PersonFacts {
+            login: &account.person.login,
+            identifier: derive_subject(context, &account.person, Some(&pair.service().id)),
+            stored: &account.attributes,
+            asserted: account.person.asserted(),
+            profile_claims,
+            centre: account.centre(),
+            is_centre_administrator: account.is_centre_administrator(),
+            is_domain_administrator: account.is_domain_administrator(),
+        },
+    })
+}
+
+fn with_session_token(
+    context: &Context,
+    allowed: Allowed,
+    session_id: &str,
+    person: &Person,
+    service: &str,
+) -> Result<Attributes> {
+    let mut released = allowed.released;
+    if allowed.sends_session_token {
+        let token = Reference::new(session_id, person, service).token(context)?;
+        released.insert("session_token".into(), vec![token]);
     }
-    if let Some(member) = sign_in.registry_member(context, &account).await?.filter(|_| pair.in_registry) {
-        let registry = Registry::new(&context.gateway, Default::default(), context.now)?;
-        account.attributes.extend(Box::pin(registry.claims(&member)).await?);
-    }
-    let Some(centre) = &trust.service_settings(&pair.service.id).centre else { return Ok(account) };
-    let is_foreign = account.entry.first(CENTRE).is_some_and(|home| home != centre)
-        && !account.entry.has(DOMAIN_ADMIN, "TRUE");
-    if is_foreign && account.entry.has(PROFILE, "Administrator") {
-        // A Centre's administrator administers that Centre's portals only.
-        account.attributes.insert("profile".into(), vec!["User".into()]);
-    }
-    let is_of = |group: &String, centre: &str| {
-        group.split_once('/').is_some_and(|(of, name)| of == centre && !name.is_empty())
-    };
-    let needs_account = account
-        .attributes
-        .get("need_user_account")
-        .is_some_and(|need| need.iter().any(|need| need.eq_ignore_ascii_case("true")));
-    let groups = account.attributes.entry("groups".into()).or_default();
-    groups.retain(|group| is_of(group, centre) || is_of(group, GLOBAL));
-    let (kind, lack) = match (groups.iter().any(|group| is_of(group, centre)), groups.is_empty()) {
-        (true, _) => return Ok(account),
-        (false, false) if !needs_account => return Ok(account),
-        (false, false) => (Kind::NeedsCentreGroup, "only GLOBAL groups, and need-user-account is true"),
-        (false, true) => (Kind::NoGroup, "neither that nor a GLOBAL group"),
-    };
-    let detail = format_args!("expected a group of Centre {centre}; {} has {lack}", account.person.login);
-    Err(Refusal::new(kind, "admission", detail).by(&pair.service.id))
+    Ok(released)
 }
 
 /// How the service will know the person, or `None` if it cannot have what it asked for.
-pub(super) async fn subject(
-    context: &Request,
-    pair: &TrustedPair,
-    account: &Account,
+async fn subject(
+    context: &Context,
+    person: &Person,
+    allowed: &Allowed,
     request: &LoginRequest,
 ) -> Result<Option<String>> {
     let subject = match request.subject_kind {
-        SubjectKind::Public => subject_for(context, &account.person, None),
-        SubjectKind::Pairwise => subject_for(context, &account.person, Some(&request.service)),
+        SubjectKind::Public => derive_subject(context, person, None),
+        SubjectKind::Pairwise => derive_subject(context, person, Some(&request.service)),
         SubjectKind::Transient => format!("_{}", random_id()),
         SubjectKind::Email => {
-            let first = |name| account.attributes.get(name).and_then(|values: &Vec<String>| values.first());
-            let unverified = first("email_verified").is_some_and(|verified| verified != "true");
-            let Some(address) = first("email").filter(|_| pair.release.contains("email") && !unverified)
-            else {
-                return Ok(None);
-            };
-            Box::pin(context.gateway.accounts.claim_address(&account.person, &request.service, address))
-                .await?;
+            let Some(address) = &allowed.address else { return Ok(None) };
+            Box::pin(context.gateway.accounts.claim_address(person, &request.service, address)).await?;
             address.clone()
         }
     };
-    Ok(request.expected_subject.as_ref().is_none_or(|expected| *expected == subject).then_some(subject))
+    let is_expected = request.expected_subject.as_ref().is_none_or(|expected| *expected == subject);
+    Ok(is_expected.then_some(subject))
 }
 
 /// A lasting identifier that tells nothing about the person: for one service, or for all.
-fn subject_for(context: &Request, person: &Person, service: Option<&str>) -> String {
+fn derive_subject(context: &Context, person: &Person, service: Option<&str>) -> String {
     let derived = context.gateway.master.derive(&["subject", service.unwrap_or_default(), &person.id]);
     to_hex(derived.as_ref().get(..20).unwrap_or_default())
 }

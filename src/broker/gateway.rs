@@ -2,23 +2,22 @@
 
 use std::any::Any;
 use std::collections::HashMap;
-use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use arc_swap::{ArcSwap, ArcSwapOption};
+use arc_swap::ArcSwap;
 
+use super::Profile;
 use crate::accounts::Accounts;
 use crate::base::clock::Clock;
-use crate::config::{Config, Findings, NetworkSettings};
+use crate::config::{Config, NetworkSettings};
 use crate::crypto::keys::{KeyRing, MasterKey};
 use crate::platform::http_client::HttpClient;
 use crate::platform::login_history::LoginHistory;
 use crate::platform::metrics::Metrics;
 use crate::platform::rate_limit::Limits;
-use crate::profiles::maritime::pki::{Keeper, Pki};
+use crate::policy::Rule;
 use crate::storage::state::Store;
 use crate::trust::{Catalogue, Federation};
-use crate::web::branding::Brand;
 
 pub struct Gateway {
     pub config: Config,
@@ -30,11 +29,11 @@ pub struct Gateway {
     pub http_client: HttpClient,
     pub metrics: Metrics,
     pub login_history: LoginHistory,
-    pub brand: Brand,
     pub limits: Limits,
-    /// Present with `[registry]`.
-    pub pki: ArcSwapOption<Pki>,
     pub networks: Vec<Arc<Network>>,
+    pub rules: Vec<Box<dyn Rule>>,
+    pub profiles: Vec<Box<dyn Profile>>,
+    attached: Vec<Box<dyn Any + Send + Sync>>,
 }
 
 /// One area of trust. Nothing issued on one is accepted on another.
@@ -50,28 +49,22 @@ pub struct Network {
 }
 
 impl Gateway {
-    /// Reads the files and opens the embedded back ends, making missing keys. Calls no one.
-    pub fn open(config_path: &Path, clock: Clock) -> Result<Self, String> {
-        let (now, mut findings) = (clock.now(), Findings::default());
-        let config = crate::app::diagnostics::load(config_path, &mut findings);
-        let config = findings.accept(config)?;
-        let catalogue = Catalogue::load(&config, Some(&config.data_dir()), now, &mut findings);
-        let catalogue = findings.accept(Some(catalogue))?;
-        findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-
+    /// Opens the embedded back ends, making missing keys. Calls no one.
+    pub fn open(config: Config, catalogue: Catalogue, clock: Clock) -> Result<Self, String> {
+        let now = clock.now();
         let master = MasterKey::open(&config.keys_dir())?;
         let network = |(name, settings): (&String, &NetworkSettings)| {
             let keys = KeyRing::open(&config.keys_dir(), name, now)?;
             Ok::<_, String>(Arc::new(Network::new(name, settings, keys)))
         };
-        let pki = config.registry.as_ref().map(|settings| Keeper { config: &config, settings, now }.open());
         Ok(Self {
-            pki: ArcSwapOption::from_pointee(pki.transpose().map_err(|refusal| refusal.detail)?),
+            rules: Vec::new(),
+            profiles: Vec::new(),
+            attached: Vec::new(),
             networks: config.networks.iter().map(network).collect::<Result<_, _>>()?,
             store: Store::open(&config, master.clone())?,
             metrics: Metrics::default(),
             login_history: LoginHistory::default(),
-            brand: Brand::load(&config.pages, &config.home).map_err(|(_, problem)| problem)?,
             limits: Limits::new(&config.limits, rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX)),
             accounts: Accounts::open(&config, master.clone())?,
             federation: Federation::new(catalogue, &config, now),
@@ -80,6 +73,15 @@ impl Gateway {
             clock,
             config,
         })
+    }
+
+    /// Keeps the state of a folder that the broker may not name, such as a profile's. One value for each type.
+    pub fn attach(&mut self, state: impl Any + Send + Sync) {
+        self.attached.push(Box::new(state));
+    }
+
+    pub fn attached<T: Any>(&self) -> Option<&T> {
+        self.attached.iter().find_map(|state| state.downcast_ref())
     }
 }
 
@@ -100,6 +102,10 @@ impl Network {
     /// Our public address for a path that starts with a slash, or our issuer for the empty path.
     pub fn url(&self, path: &str) -> String {
         self.settings.url.join(path)
+    }
+
+    pub fn is_https(&self) -> bool {
+        self.settings.url.parsed().scheme() == "https"
     }
 
     /// The path of `url`, without a closing slash.

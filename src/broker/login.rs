@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Context;
+use super::second_factor::Challenge;
 use crate::base::clock::{self, Time};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::{random_bytes, random_id, same};
@@ -11,7 +13,6 @@ use crate::identity::{LoginRequest, Reply};
 use crate::platform::login_history::LoginTrace;
 use crate::storage::state::{Command, Counter, Slot, Version};
 use crate::trust::Provider;
-use crate::web::Request;
 
 #[derive(Deserialize, Serialize)]
 pub struct Login {
@@ -21,7 +22,8 @@ pub struct Login {
     #[serde(alias = "rebuff")]
     pub unusable_session: Option<UnusableSession>,
     attempt: Option<Attempt>,
-    remember: bool,
+    /// Whether the browser is to remember the provider.
+    pub(super) remember: bool,
     browser: String,
     address: String,
     /// What it takes of the room for unfinished logins.
@@ -30,8 +32,20 @@ pub struct Login {
     requested: Time,
     #[serde(with = "clock::compact")]
     expires: Time,
+    #[serde(default)]
+    stage: Stage,
     #[serde(skip)]
     version: Version,
+}
+
+/// What a login waits for.
+#[derive(Default, Deserialize, Serialize)]
+pub(super) enum Stage {
+    Choose,
+    /// Formats 1 and 2 store no stage. Such a login still cannot authenticate without an attempt.
+    #[default]
+    Authenticate,
+    SecondFactor(Box<Challenge>),
 }
 
 /// The provider that the person was sent to, and the secrets that tie its answer to this login.
@@ -53,7 +67,7 @@ pub struct UnusableSession {
 
 impl Login {
     pub(super) async fn start(
-        context: &Request,
+        context: &Context,
         request: LoginRequest,
         provider: Option<&Provider>,
         unusable_session: Option<UnusableSession>,
@@ -71,10 +85,11 @@ impl Login {
             attempt: provider.map(|provider| Attempt::new(provider, context.now)),
             remember: true,
             browser: browser_mark(context),
-            address: context.client_block(),
+            address: context.browser.address.to_string(),
             weight: 1 + (size / USUAL_REQUEST) as i64,
             requested: context.now,
             expires: context.now + context.gateway.config.sessions.login.0,
+            stage: if provider.is_some() { Stage::Authenticate } else { Stage::Choose },
             version: Version::default(),
         });
         login.leave_trace(context);
@@ -99,10 +114,10 @@ impl Login {
         Ok(login)
     }
 
-    pub async fn resume(context: &Request, id: &str) -> Result<Box<Self>> {
+    pub async fn resume(context: &Context, id: &str) -> Result<Box<Self>> {
         let (mut login, version) = slot(context, id).get_versioned().await?.ok_or_else(gone)?;
         login.leave_trace(context);
-        if !context.cookies_starting(BROWSER).any(|(_, mark)| same(mark, &login.browser)) {
+        if !context.browser.cookies_starting(BROWSER).any(|mark| same(mark, &login.browser)) {
             let detail = "expected the cookie of the browser that started this login; it is another browser, blocks cookies, or began under another host name than `url`";
             let partner = login.attempt.as_ref().map_or(&login.request.service, |attempt| &attempt.provider);
             return Err(Refusal::invalid("browser", detail).by(partner));
@@ -117,37 +132,62 @@ impl Login {
             .ok_or_else(|| Refusal::invalid("provider", "this login was sent to no provider"))
     }
 
-    pub(super) async fn redirect(
+    pub(super) fn stage(&self) -> &Stage {
+        &self.stage
+    }
+
+    /// Whether the person was sent to this provider.
+    pub(super) fn is_at(&self, provider: &str) -> bool {
+        self.attempt.as_ref().is_some_and(|attempt| attempt.provider == provider)
+    }
+
+    /// Fails if another tab has sent the login to another provider in the meantime.
+    pub(super) async fn change_stage(
         &self,
-        context: &Request,
+        context: &Context,
+        mut change: impl FnMut(&mut Stage),
+    ) -> Result<()> {
+        let change = |stored: &mut Box<Self>| {
+            if stored.attempt != self.attempt {
+                return Err(gone());
+            }
+            change(&mut stored.stage);
+            Ok(stored.expires)
+        };
+        slot(context, &self.id).update(change).await?.map(drop).ok_or_else(gone)
+    }
+
+    pub(super) async fn send_to(
+        &self,
+        context: &Context,
         provider: &Provider,
         remember: bool,
     ) -> Result<Box<Self>> {
         let change = |login: &mut Box<Self>| {
             // A double click must not void the request that the first click sent.
-            if login.attempt.as_ref().is_none_or(|attempt| attempt.provider != provider.id) {
+            if !login.is_at(&provider.id) {
+                login.stage = Stage::Authenticate;
                 login.attempt = Some(Attempt::new(provider, context.now));
             }
             login.remember = remember;
             Ok(login.expires)
         };
-        slot(context, &self.id)
-            .update(change)
-            .await?
-            .ok_or_else(gone)
-            .inspect(|login| login.leave_trace(context))
+        let login = slot(context, &self.id).update(change).await?.ok_or_else(gone)?;
+        login.leave_trace(context);
+        Ok(login)
     }
 
-    /// Ends the login, for exactly one caller. Gives the request and whether to remember the provider.
-    pub(super) async fn spend(mut self: Box<Self>, context: &Request) -> Result<(LoginRequest, bool)> {
-        let (slot, attempt) = (slot(context, &self.id), self.attempt.clone());
+    /// Ends the login, for exactly one caller, and gives it as it was last stored.
+    pub(super) async fn spend(mut self: Box<Self>, context: &Context) -> Result<Box<Self>> {
+        let slot = slot(context, &self.id);
+        let attempt = self.attempt.clone();
         let version = std::mem::take(&mut self.version);
         let stored = slot.take_from(self, version).await?.ok_or_else(gone)?;
         context.store_before_answering(stored.unfinished(context, -stored.weight));
-        (stored.attempt == attempt).then_some((stored.request, stored.remember)).ok_or_else(gone)
+        if stored.attempt == attempt { Ok(stored) } else { Err(gone()) }
     }
 
-    fn leave_trace(&self, context: &Request) {
+    fn leave_trace(&self, context: &Context) {
         let provider = self.attempt.as_ref().map(|attempt| (attempt.provider.clone(), attempt.started));
         context.note_login(LoginTrace {
             service: self.request.service.clone(),
@@ -160,8 +200,9 @@ impl Login {
 
     /// Changes the weight of all, and of this address's. Counts by the period in which logins expire, so
     /// abandoned ones drop out by themselves; and by a hash of the address, so the counters are few.
-    fn unfinished(&self, context: &Request, step: i64) -> [Command; 2] {
-        let (gateway, network) = (&context.gateway, &context.network.name);
+    fn unfinished(&self, context: &Context, step: i64) -> [Command; 2] {
+        let gateway = &context.gateway;
+        let network = &context.network.name;
         let lifetime = gateway.config.sessions.login.0;
         let period = (self.expires.timestamp() / lifetime.num_seconds().max(1)).to_string();
         let bucket =
@@ -186,18 +227,8 @@ impl Attempt {
 }
 
 impl UnusableSession {
-    pub(super) fn new(context: &Request, provider: &str, refusal: &Refusal) -> Self {
+    pub(super) fn new(context: &Context, provider: &str, refusal: &Refusal) -> Self {
         Self { provider: provider.into(), reference: context.log(refusal) }
-    }
-
-    /// The sentence that a page shows.
-    pub fn explanation(&self, context: &Request) -> String {
-        let (words, trust) = (context.words(), context.trust());
-        let provider = trust.find::<crate::trust::ProviderRole>(&self.provider);
-        words.with(
-            "rebuffed",
-            provider.map_or(self.provider.as_str(), |provider| provider.name(words.language)),
-        )
     }
 }
 
@@ -205,24 +236,25 @@ impl UnusableSession {
 /// shut everyone out.
 fn exceeded_limit(limits: &LimitSettings, (all, own): (i64, i64)) -> Option<&'static str> {
     let room = i64::from(limits.unfinished_logins);
-    match own > limits.unfinished_logins_per_address.into() {
-        true => Some("unfinished_logins_per_address"),
-        false => (all > room || all > room - room / 4 && own > MODEST).then_some("unfinished_logins"),
+    if own > limits.unfinished_logins_per_address.into() {
+        return Some("unfinished_logins_per_address");
     }
+    (all > room || all > room - room / 4 && own > MODEST).then_some("unfinished_logins")
 }
 
 /// Tabs that open at the same instant each set a mark; under one name the last would void the others.
-fn browser_mark(context: &Request) -> String {
-    if let Some((_, mark)) = context.cookies_starting(BROWSER).find(|(_, mark)| mark.len() == 40) {
+fn browser_mark(context: &Context) -> String {
+    if let Some(mark) = context.browser.cookies_starting(BROWSER).find(|mark| mark.len() == 40) {
         return mark.into();
     }
-    let (mark, distinction) = (random_id(), to_hex(&random_bytes::<2>()));
-    context.set_cookie(&format!("{BROWSER}{distinction}"), &mark, None);
+    let mark = random_id();
+    let distinction = to_hex(&random_bytes::<2>());
+    context.browser.set_cookie(&format!("{BROWSER}{distinction}"), &mark, None);
     mark
 }
 
 /// Boxed, since every future that holds a login would otherwise copy it.
-fn slot<'a>(context: &'a Request, id: &str) -> Slot<'a, Box<Login>> {
+fn slot<'a>(context: &'a Context, id: &str) -> Slot<'a, Box<Login>> {
     context.slot(&["login", id])
 }
 

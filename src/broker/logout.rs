@@ -3,6 +3,7 @@
 use chrono::TimeDelta;
 use serde::{Deserialize, Serialize};
 
+use super::Context;
 use super::Session;
 use crate::base::clock::Time;
 use crate::base::error::{Kind, Refusal, Result};
@@ -10,7 +11,6 @@ use crate::base::secret::random_id;
 use crate::identity::{NameId, SubjectKind};
 use crate::storage::state::Slot;
 use crate::trust::OWN_PAGES;
-use crate::web::Request;
 
 #[derive(Deserialize, Serialize)]
 pub struct Logout {
@@ -79,7 +79,7 @@ pub enum Progress {
 
 impl Logout {
     /// Ends these sessions at once, before any partner is contacted.
-    pub async fn begin(context: &Request, session_ids: &[String], initiator: Initiator) -> Result<Box<Self>> {
+    pub async fn begin(context: &Context, session_ids: &[String], initiator: Initiator) -> Result<Box<Self>> {
         // A service that calls from its own server would otherwise read what others know the person by.
         let is_theirs =
             Session::of_browser(context).await?.is_some_and(|session| session_ids.contains(&session.id));
@@ -139,16 +139,16 @@ impl Logout {
         Ok(Box::new(logout))
     }
 
-    pub async fn resume(context: &Request, id: &str) -> Result<Box<Self>> {
+    pub async fn resume(context: &Context, id: &str) -> Result<Box<Self>> {
         slot(context, id).get().await?.map(Box::new).ok_or_else(gone)
     }
 
     /// Names one leaver to that leaver, without giving away the rest of the logout.
-    pub fn ticket(&self, context: &Request, position: usize) -> Result<String> {
+    pub fn ticket(&self, context: &Context, position: usize) -> Result<String> {
         context.seal(&[TICKET], &(&self.id, position))
     }
 
-    pub async fn by_ticket(context: &Request, ticket: &str, side: Side) -> Result<(Box<Self>, usize)> {
+    pub async fn by_ticket(context: &Context, ticket: &str, side: Side) -> Result<(Box<Self>, usize)> {
         let (id, position): (String, usize) = context.unseal(&[TICKET], ticket).ok_or_else(gone)?;
         let logout = Self::resume(context, &id).await?;
         if logout.leaver(position)?.side == side { Ok((logout, position)) } else { Err(gone()) }
@@ -159,15 +159,17 @@ impl Logout {
     }
 
     /// Records progress by position. Answers arrive side by side, and a sign-out is never taken back.
-    pub async fn record(&mut self, context: &Request, news: &[(usize, Progress)]) -> Result<()> {
+    pub async fn record(&mut self, context: &Context, news: &[(usize, Progress)]) -> Result<()> {
         if news.is_empty() {
             return Ok(());
         }
         let apply = |logout: &mut Self| {
             for &(position, progress) in news {
-                let open =
-                    logout.leavers.get_mut(position).filter(|leaver| leaver.progress != Progress::SignedOut);
-                open.into_iter().for_each(|leaver| leaver.progress = progress);
+                if let Some(leaver) = logout.leavers.get_mut(position)
+                    && leaver.progress != Progress::SignedOut
+                {
+                    leaver.progress = progress;
+                }
             }
             Ok(logout.expires)
         };
@@ -199,7 +201,7 @@ impl Initiator {
     }
 }
 
-fn slot<'a>(context: &'a Request, id: &str) -> Slot<'a, Logout> {
+fn slot<'a>(context: &'a Context, id: &str) -> Slot<'a, Logout> {
     context.slot(&["logout", id])
 }
 

@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Context;
 use super::{Admission, Session, SignIn};
 use crate::accounts::Person;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::identity::Attributes;
-use crate::web::Request;
 
 #[derive(Deserialize, Serialize)]
 pub struct Reference {
@@ -31,30 +31,24 @@ impl Reference {
     }
 
     /// The session token of the token API.
-    pub fn token(&self, context: &Request) -> Result<String> {
+    pub fn token(&self, context: &Context) -> Result<String> {
         context.seal(&[TOKEN], self)
     }
 
-    pub fn from_token(context: &Request, token: &str) -> Result<Self> {
+    pub fn from_token(context: &Context, token: &str) -> Result<Self> {
         context.unseal(&[TOKEN], token).ok_or_else(|| lapsed("it was not issued on this network"))
     }
 
     /// Decides anew what the service may know, and counts as use of the session. Any reason for a
     /// no, short of an outage, is [`Kind::Unauthenticated`].
-    pub async fn resolve(&self, context: &Request) -> Result<(SignIn, Attributes)> {
+    pub async fn resolve(&self, context: &Context) -> Result<(SignIn, Attributes)> {
         let session = Session::find(context, &self.session)
             .await?
             .ok_or_else(|| lapsed("the person has signed out"))?;
         let sign_in = session.current_sign_in(context).filter(|sign_in| sign_in.person.id == self.person);
         let sign_in = sign_in.ok_or_else(|| lapsed("the session is past its limits or has changed hands"))?;
-        let released = Admission::renew(context, sign_in, &session.id, &self.service).await;
-        let released = released.map_err(|cause| {
-            if cause.kind == Kind::Unavailable {
-                cause
-            } else {
-                Refusal { kind: Kind::Unauthenticated, ..cause }
-            }
-        })?;
+        let released = Admission::renew(context, sign_in, &session.id, &self.service, None).await;
+        let released = released.map_err(|cause| cause.into_kind(Kind::Unauthenticated))?;
         if session.is_due_for_touch(context) {
             session.keep_alive(context, &sign_in.person).await?;
         }

@@ -2,24 +2,18 @@
 
 use std::sync::Arc;
 
-use cookie::time::Duration;
-use cookie::{Cookie, SameSite};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
+use super::{Context, CookieChange};
 use crate::base::text::{from_base64, to_base64};
 use crate::identity::Prompt;
 use crate::trust::{LOCAL, Provider, Service};
-use crate::web::Request;
 
 pub const COOKIE: &str = "_saml_idp";
 
 /// The entity IDs in the cookie, oldest first.
-pub fn read(context: &Request) -> Vec<String> {
-    context
-        .all_cookies()
-        .find(|(name, _)| *name == COOKIE)
-        .map(|(_, value)| decode(value))
-        .unwrap_or_default()
+pub fn read(context: &Context) -> Vec<String> {
+    context.browser.common_domain_cookie.as_deref().map(decode).unwrap_or_default()
 }
 
 /// The list as the profile writes it, before URL-encoding.
@@ -28,7 +22,7 @@ pub fn encode(ids: &[String]) -> String {
 }
 
 /// Moves or adds an ID to the end of the list, or takes it out.
-pub fn record(context: &Request, id: &str, keep: bool) {
+pub fn record(context: &Context, id: &str, keep: bool) {
     let mut ids = read(context);
     ids.retain(|other| other != id);
     ids.extend(keep.then(|| id.to_owned()));
@@ -36,32 +30,22 @@ pub fn record(context: &Request, id: &str, keep: bool) {
         ids.remove(0);
     }
     let value = utf8_percent_encode(&encode(&ids), NON_ALPHANUMERIC).to_string();
-    let mut cookie = Cookie::build((COOKIE, value))
-        .path("/")
-        .http_only(true)
-        .secure(context.is_https())
-        .same_site(if context.is_https() { SameSite::None } else { SameSite::Lax })
-        .max_age(Duration::days(if ids.is_empty() { 0 } else { 365 }))
-        .build();
-    if let Some(domain) = &context.network.settings.common_domain {
-        cookie.set_domain(domain.clone());
-    }
-    context.send_cookie(cookie.to_string());
+    context.browser.change(CookieChange::CommonDomain(value));
 }
 
 /// How others know a provider: the local one is our own IdP to them.
-pub fn public_id<'a>(context: &'a Request, provider: &'a str) -> &'a str {
+pub fn public_id<'a>(context: &'a Context, provider: &'a str) -> &'a str {
     if provider == LOCAL { &context.network.idp_entity_id } else { provider }
 }
 
 /// The provider with this ID or public ID, if the service may use it.
-pub async fn usable(context: &Request, service: &Service, id: &str) -> Option<Arc<Provider>> {
+pub async fn usable(context: &Context, service: &Service, id: &str) -> Option<Arc<Provider>> {
     let id = if id == context.network.idp_entity_id { LOCAL } else { id };
-    context.meet(&service.id, id).await.ok().map(|pair| pair.provider)
+    context.meet(&service.id, id).await.ok().map(|pair| Arc::clone(pair.provider()))
 }
 
 /// The remembered providers that the service may use today, latest first.
-pub async fn usable_for(context: &Request, service: &Service) -> Vec<Arc<Provider>> {
+pub async fn usable_for(context: &Context, service: &Service) -> Vec<Arc<Provider>> {
     let mut providers: Vec<Arc<Provider>> = Vec::new();
     for id in read(context).iter().rev() {
         let provider = usable(context, service, id).await;
@@ -73,25 +57,25 @@ pub async fn usable_for(context: &Request, service: &Service) -> Vec<Arc<Provide
 
 /// The provider to go straight to. Someone who comes back from it without having signed in gets the
 /// choice again, so that a wrong choice is no trap.
-pub(super) async fn follow(context: &Request, service: &Service, prompt: Prompt) -> Option<Arc<Provider>> {
+pub(super) async fn follow(context: &Context, service: &Service, prompt: Prompt) -> Option<Arc<Provider>> {
     let latest = usable_for(context, service).await.into_iter().next()?;
     if prompt == Prompt::Never {
         return Some(latest);
     }
-    if context.cookie(FOLLOWED).is_some() {
+    if context.browser.cookie(FOLLOWED).is_some() {
         return None;
     }
-    context.set_cookie(FOLLOWED, "1", Some(300));
+    context.browser.set_cookie(FOLLOWED, "1", Some(300));
     Some(latest)
 }
 
 /// Makes the next login go straight to this provider.
-pub fn prefer(context: &Request, provider: &Provider) {
+pub fn prefer(context: &Context, provider: &Provider) {
     after_login(context, provider, true);
 }
 
-pub(super) fn after_login(context: &Request, provider: &Provider, remember: bool) {
-    context.remove_cookie(FOLLOWED);
+pub(super) fn after_login(context: &Context, provider: &Provider, remember: bool) {
+    context.browser.remove_cookie(FOLLOWED);
     record(context, public_id(context, &provider.id), remember);
 }
 

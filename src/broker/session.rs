@@ -4,17 +4,14 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::accounts::{Account, MRN, Person};
+use super::Context;
+use crate::accounts::Person;
 use crate::base::clock::{self, Time};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::{hashed, random_id, same};
-use crate::crypto::keys::Certificate;
-use crate::identity::{Authentication, LoginRequest, MCP_PREFIX, SubjectKind, UpstreamSession};
-use crate::profiles::maritime::registry::Registry;
-use crate::profiles::maritime::registry::login::Member;
+use crate::identity::{Attributes, Authentication, LoginRequest, SubjectKind, UpstreamSession};
 use crate::storage::state::{Index, Slot};
 use crate::trust::TrustedPair;
-use crate::web::Request;
 
 /// The record outlives the right to sign in with it: tokens and logout still need it.
 #[derive(Clone, Deserialize, Serialize)]
@@ -67,52 +64,43 @@ pub(super) struct Arrival<'a> {
 }
 
 impl<'a> Arrival<'a> {
-    pub(super) fn new(
-        context: &Request,
-        pair: &TrustedPair,
-        account: &Account,
-        request: &'a LoginRequest,
-        subject: &'a str,
-    ) -> Self {
-        let trust = context.trust();
-        let is_asked =
-            |name: &str| trust.attributes().get(name).is_some_and(|known| request.reply.asks_for(known));
-        let is_told =
-            |name: &&String| name.starts_with(MCP_PREFIX) || pair.release.contains(*name) && is_asked(name);
-        let held = account.attributes.iter().filter(|(_, values)| !values.is_empty()).map(|(name, _)| name);
-        Self { request, subject, told: held.filter(is_told).cloned().collect() }
+    pub(super) fn new(request: &'a LoginRequest, subject: &'a str, released: &Attributes) -> Self {
+        // The identifier is shown as the subject.
+        let told = released.keys().filter(|name| *name != "id").cloned().collect();
+        Self { request, subject, told }
     }
 }
 
 impl Session {
-    pub async fn of_browser(context: &Request) -> Result<Option<Self>> {
-        let Some((id, secret)) = context.cookie(COOKIE).and_then(|cookie| cookie.split_once('.')) else {
+    pub async fn of_browser(context: &Context) -> Result<Option<Self>> {
+        let Some((id, secret)) = context.browser.cookie(COOKIE).and_then(|cookie| cookie.split_once('.'))
+        else {
             return Ok(None);
         };
         Ok(Self::find(context, id).await?.filter(|session| same(&session.secret_hash, &hashed(secret))))
     }
 
-    pub async fn find(context: &Request, id: &str) -> Result<Option<Self>> {
+    pub async fn find(context: &Context, id: &str) -> Result<Option<Self>> {
         slot(context, id).get().await
     }
 
-    pub async fn exists(context: &Request, id: &str) -> Result<bool> {
+    pub async fn exists(context: &Context, id: &str) -> Result<bool> {
         slot(context, id).is_filled().await
     }
 
     /// The session that this index was given out for. Each service's index is different and opaque, so
     /// that services cannot match their visitors by it.
-    pub fn id_behind(context: &Request, service: &str, index: &str) -> Option<String> {
+    pub fn id_behind(context: &Context, service: &str, index: &str) -> Option<String> {
         context.unseal(&[INDEX, service], index)
     }
 
     /// The sessions that a provider knows by this subject or session index.
-    pub async fn known_upstream_as(context: &Request, provider: &str, handle: &str) -> Result<Vec<Self>> {
+    pub async fn known_upstream_as(context: &Context, provider: &str, handle: &str) -> Result<Vec<Self>> {
         upstream_slot(context, provider, handle).members().await
     }
 
     /// The person's open sessions on this network, oldest first.
-    pub async fn of_person(context: &Request, person: &Person) -> Result<Vec<Self>> {
+    pub async fn of_person(context: &Context, person: &Person) -> Result<Vec<Self>> {
         let mut sessions = person_slot(context, person).members().await?;
         sessions.retain(|session| {
             session.is_open_for(context, person) && session.sign_in.person.era() == person.era()
@@ -130,12 +118,12 @@ impl Session {
     }
 
     /// Who is signed in, within the idle and absolute limits.
-    pub fn current_sign_in(&self, context: &Request) -> Option<&SignIn> {
+    pub fn current_sign_in(&self, context: &Context) -> Option<&SignIn> {
         let idle_limit = self.last_used + context.gateway.config.sessions.idle.0;
         (context.now < self.ends.min(idle_limit)).then_some(&self.sign_in)
     }
 
-    pub fn is_open_for(&self, context: &Request, person: &Person) -> bool {
+    pub fn is_open_for(&self, context: &Context, person: &Person) -> bool {
         self.current_sign_in(context).is_some_and(|sign_in| sign_in.person.id == person.id)
     }
 
@@ -153,11 +141,12 @@ impl Session {
     /// Records a new authentication. An earlier session of this browser hands over its participants,
     /// so that one logout reaches them all.
     pub(super) async fn establish(
-        context: &Request,
+        context: &Context,
         mut sign_in: SignIn,
         arrival: &Arrival<'_>,
     ) -> Result<Self> {
-        let (secret, upstream) = (random_id(), sign_in.authentication.upstream.take());
+        let secret = random_id();
+        let upstream = sign_in.authentication.upstream.take();
         let ends = sign_in
             .authentication
             .ends
@@ -193,17 +182,18 @@ impl Session {
             }
         };
         session.index(context, &own, upstream.as_ref());
-        context.set_cookie(COOKIE, &format!("{}.{secret}", session.id), None);
+        context.browser.set_cookie(COOKIE, &format!("{}.{secret}", session.id), None);
         Ok(session)
     }
 
     /// Adds a service. `None` if the session has ended or changed hands in the meantime.
-    pub(super) async fn join(&self, context: &Request, arrival: &Arrival<'_>) -> Result<Option<Self>> {
-        let join = |session: &mut Self| match session.secret_hash == self.secret_hash {
-            true => {
-                session.require_unanswered(arrival.request).and_then(|()| session.enrol(context, arrival))
+    pub(super) async fn join(&self, context: &Context, arrival: &Arrival<'_>) -> Result<Option<Self>> {
+        let join = |session: &mut Self| {
+            if session.secret_hash != self.secret_hash {
+                return Ok(session.kept_until);
             }
-            false => Ok(session.kept_until),
+            session.require_unanswered(arrival.request)?;
+            session.enrol(context, arrival)
         };
         Ok(slot(context, &self.id)
             .update(join)
@@ -212,12 +202,12 @@ impl Session {
     }
 
     /// Whether recording a use would change much. Saves a write on each request of a busy portal.
-    pub(super) fn is_due_for_touch(&self, context: &Request) -> bool {
+    pub(super) fn is_due_for_touch(&self, context: &Context) -> bool {
         context.now - self.last_used > context.gateway.config.sessions.idle.0 / 60
     }
 
     /// Counts a token refresh as use. False if the session is past its limits or has changed hands.
-    pub async fn keep_alive(&self, context: &Request, person: &Person) -> Result<bool> {
+    pub async fn keep_alive(&self, context: &Context, person: &Person) -> Result<bool> {
         let touch = |session: &mut Self| {
             if session.is_open_for(context, person) {
                 session.last_used = context.now;
@@ -231,26 +221,28 @@ impl Session {
     }
 
     /// Removes the session, and with it every token. Of several callers, one gets it.
-    pub(super) async fn end(context: &Request, id: &str) -> Result<Option<Self>> {
-        if context.cookie(COOKIE).is_some_and(|cookie| cookie.split('.').next() == Some(id)) {
-            context.remove_cookie(COOKIE);
+    pub(super) async fn end(context: &Context, id: &str) -> Result<Option<Self>> {
+        if context.browser.cookie(COOKIE).is_some_and(|cookie| cookie.split('.').next() == Some(id)) {
+            context.browser.remove_cookie(COOKIE);
         }
         slot(context, id).take().await
     }
 
     pub(super) fn require_unanswered(&self, request: &LoginRequest) -> Result<()> {
-        match request_mark(request).is_some_and(|mark| self.answered.contains(&mark)) {
-            true => Err(Refusal::new(Kind::Expired, "request-answered", "this request has had its answer")
-                .by(&request.service)),
-            false => Ok(()),
+        if request_mark(request).is_some_and(|mark| self.answered.contains(&mark)) {
+            let detail = "this request has had its answer";
+            return Err(Refusal::new(Kind::Expired, "request-answered", detail).by(&request.service));
         }
+        Ok(())
     }
 
     fn inherit(&mut self, earlier: Self) {
         self.id = earlier.id;
         self.participants = earlier.participants;
         if earlier.sign_in.person.id != self.sign_in.person.id {
-            self.participants.iter_mut().for_each(|participant| participant.told = None);
+            for participant in &mut self.participants {
+                participant.told = None;
+            }
         }
         self.answered = earlier.answered;
         self.kept_until = self.kept_until.max(earlier.kept_until);
@@ -259,7 +251,7 @@ impl Session {
     }
 
     /// Returns how long the record must be kept.
-    fn enrol(&mut self, context: &Request, arrival: &Arrival<'_>) -> Result<Time> {
+    fn enrol(&mut self, context: &Context, arrival: &Arrival<'_>) -> Result<Time> {
         let Arrival { request, subject, told } = arrival;
         let is_known =
             |known: &&mut Participant| known.service == request.service && known.subject == *subject;
@@ -286,7 +278,7 @@ impl Session {
     }
 
     /// Lets the person, and a logout from the provider, find this session without the browser.
-    fn index(&self, context: &Request, own: &Slot<'_, Self>, upstream: Option<&UpstreamSession>) {
+    fn index(&self, context: &Context, own: &Slot<'_, Self>, upstream: Option<&UpstreamSession>) {
         // Only OIDC can name a session without its subject.
         let handles = upstream.into_iter().flat_map(|upstream| {
             std::iter::once(&upstream.name.value)
@@ -301,36 +293,14 @@ impl Session {
 }
 
 impl SignIn {
-    /// Who this is in the registry now. A certificate's chain and revocation are checked again.
-    pub async fn registry_member(&self, context: &Request, account: &Account) -> Result<Option<Member>> {
-        if self.authentication.certificate.is_none() && account.entry.first(MRN).is_none() {
-            return Ok(None);
-        }
-        let registry = Registry::new(&context.gateway, Default::default(), context.now)?;
-        let member = async {
-            match &self.authentication.certificate {
-                Some(pem) => registry
-                    .verify_certificate(&Certificate::from_pem(pem).unwrap_or_default())
-                    .await
-                    .map(Some),
-                None => registry.member_behind(account).await,
-            }
-        };
-        Box::pin(member).await
-    }
-
     /// The trust rule for an earlier sign-in. The provider's id must still mean what it meant then.
-    pub(super) async fn meet(&self, context: &Request, service: &str) -> Result<TrustedPair> {
+    pub(super) async fn meet(&self, context: &Context, service: &str) -> Result<TrustedPair> {
         let pair = context.meet(service, &self.provider).await?;
-        match pair.provider.terms() == self.terms {
-            true => Ok(pair),
-            false => Err(Refusal::new(
-                Kind::Untrusted,
-                "provider",
-                "its issuer, tenants or required claims have changed since",
-            )
-            .by(&self.provider)),
+        if pair.provider().terms() != self.terms {
+            let detail = "its issuer, tenants or required claims have changed since";
+            return Err(Refusal::new(Kind::Untrusted, "provider", detail).by(&self.provider));
         }
+        Ok(pair)
     }
 }
 
@@ -343,15 +313,15 @@ fn push_within<T>(list: &mut Vec<T>, item: T, limit: usize) {
     list.drain(..list.len().saturating_sub(limit));
 }
 
-fn slot<'a>(context: &'a Request, id: &str) -> Slot<'a, Session> {
+fn slot<'a>(context: &'a Context, id: &str) -> Slot<'a, Session> {
     context.slot(&["session", id])
 }
 
-fn upstream_slot<'a>(context: &'a Request, provider: &str, handle: &str) -> Slot<'a, Index<Session>> {
+fn upstream_slot<'a>(context: &'a Context, provider: &str, handle: &str) -> Slot<'a, Index<Session>> {
     context.slot(&["upstream", provider, handle])
 }
 
-fn person_slot<'a>(context: &'a Request, person: &Person) -> Slot<'a, Index<Session>> {
+fn person_slot<'a>(context: &'a Context, person: &Person) -> Slot<'a, Index<Session>> {
     context.slot(&["sessions-of", &person.id])
 }
 

@@ -1,4 +1,7 @@
 //! The two values in which protocols meet: a service's [`LoginRequest`] and a provider's [`Identity`].
+//! With them go the table of attributes and the levels of assurance.
+//!
+//! Uses `base`.
 
 mod assurance;
 mod attributes;
@@ -11,11 +14,12 @@ use serde::{Deserialize, Serialize};
 pub use self::assurance::{
     Comparison, Levels, MFA_CONTEXT, PASSWORD_CONTEXT, RequestedContext, UNSPECIFIED_CONTEXT,
 };
-pub use self::attributes::{AttributeSettings, AttributeTable, DEFAULT_RELEASE, Definition};
+pub use self::attributes::{AttributeSettings, AttributeTable, DEFAULT_RELEASE};
 use crate::base::clock::{self, Time};
 
-/// Starts the names of the attributes that the registry adds. The rest of such a name is its claim.
-pub const MCP_PREFIX: &str = "mcp:";
+/// Starts the names of the attributes that a profile adds, which no provider can assert. They are sent under
+/// the rest of the name, whatever the release list and the scopes. Sessions store such names.
+pub const PROFILE_CLAIM: &str = "mcp:";
 
 /// The query parameters by which a service suggests a provider, in either protocol.
 pub const HINT_PARAMETERS: [&str; 2] = ["idp_hint", "kc_idp_hint"];
@@ -175,15 +179,14 @@ pub enum Decline {
     NoSuchSubject,
 }
 
-impl Reply {
-    /// Whether a released attribute is one that the service has asked for.
-    pub fn asks_for(&self, definition: &Definition) -> bool {
-        let Self::Oidc(OidcReply { scopes, claims, .. }) = self else { return true };
-        definition
-            .oidc
-            .first()
-            .is_some_and(|claim| scopes.contains(&definition.scope) || claims.contains(claim))
-    }
+pub fn first_value<'a>(attributes: &'a Attributes, name: &str) -> Option<&'a str> {
+    attributes.get(name)?.first().map(String::as_str)
+}
+
+pub fn full_name(attributes: &Attributes) -> Option<String> {
+    let parts: Vec<_> =
+        ["given_name", "surname"].iter().filter_map(|name| first_value(attributes, name)).collect();
+    (!parts.is_empty()).then(|| parts.join(" "))
 }
 
 impl LoginRequest {

@@ -14,10 +14,10 @@ use serde::{Deserialize, Serialize};
 use crate::base::clock::Time;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::{hashed, random_id, same};
-use crate::broker::{self, Admission, Reference, Step};
+use crate::broker::{self, Admission, Reference};
 use crate::identity::{Attributes, FedletReply, LoginRequest, Reply, SubjectKind};
 use crate::trust::{Fedlet, ServiceRole};
-use crate::web::{self, Params, Request, with_query};
+use crate::web::{self, Params, Request, Response, with_query};
 
 /// Carries an admission from our site to the portal's.
 #[derive(Deserialize, Serialize)]
@@ -28,7 +28,7 @@ struct Code {
     expires: Time,
 }
 
-pub async fn route(request: &Request, id: &str, step: &str) -> Result<Step> {
+pub async fn route(request: &Request, id: &str, step: &str) -> Result<Response> {
     let portal = Portal::find(request, id)?;
     request.note_service(id);
     // Some proxies pass the original query on to us, and it is not ours to judge.
@@ -59,7 +59,8 @@ pub async fn route(request: &Request, id: &str, step: &str) -> Result<Step> {
                     Refusal::invalid("parameters", "`state` is not one that we made for this portal")
                 })?;
                 broker::begin(request, LoginRequest::new(id, SubjectKind::Pairwise, Reply::Fedlet(reply)))
-                    .await?
+                    .await
+                    .map(Response::from)?
             }
             "callback" => portal.callback(&param("code").unwrap_or_default()).await?.into(),
             // Ending our session is all that it takes, and our own page asks first.

@@ -3,12 +3,10 @@
 mod catalogue;
 mod circle;
 mod entity;
-mod explain;
 mod federation;
 mod feed;
 mod index;
 mod lookup;
-mod mapping;
 mod mdq;
 mod metadata;
 mod offer;
@@ -27,11 +25,9 @@ use std::sync::{Arc, LazyLock};
 pub use self::catalogue::{Catalogue, Stamps, file_name_for};
 pub use self::circle::Circle;
 pub use self::entity::logo;
-pub use self::explain::{Assertable, Released};
 pub use self::federation::Federation;
 pub use self::feed::download;
 use self::index::{CircleIndex, IndexedMembers};
-pub use self::mapping::Mapped;
 pub use self::metadata::{MAX_METADATA, Metadata};
 use self::offer::Offers;
 pub use self::partners::is_redirect_uri;
@@ -86,15 +82,41 @@ impl FeedMembers {
     }
 }
 
-/// Proof that a service and a provider share a circle, and what follows from it.
+/// Proof that a service and a provider share a circle. Only [`Trust::meet`] makes one.
 pub struct TrustedPair {
-    pub service: Arc<Service>,
-    pub provider: Arc<Provider>,
-    pub circles: Vec<String>,
-    /// Whether one of them is the registry's.
-    pub in_registry: bool,
-    /// The attributes that the service may get.
-    pub release: BTreeSet<String>,
+    service: Arc<Service>,
+    provider: Arc<Provider>,
+    circles: Vec<SharedCircle>,
+}
+
+pub struct SharedCircle {
+    pub circle: Arc<Circle>,
+    /// False if the circle has the service from a feed.
+    pub names_service: bool,
+}
+
+impl TrustedPair {
+    pub fn service(&self) -> &Arc<Service> {
+        &self.service
+    }
+
+    pub fn provider(&self) -> &Arc<Provider> {
+        &self.provider
+    }
+
+    /// Never empty.
+    pub fn circles(&self) -> &[SharedCircle] {
+        &self.circles
+    }
+
+    pub fn circle_names(&self) -> Vec<&str> {
+        self.circles.iter().map(|shared| shared.circle.name.as_str()).collect()
+    }
+
+    /// Whether one of the circles is the registry's.
+    pub fn is_in_registry(&self) -> bool {
+        self.circles.iter().any(|shared| shared.circle.is_registry)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -106,33 +128,19 @@ enum Membership {
 impl Trust {
     /// The trust rule: a service gets a person only from a provider with which it shares a circle.
     pub fn meet(&self, service: &str, provider: &str, now: Time) -> Result<TrustedPair> {
-        let (service, provider): (Arc<Service>, Arc<Provider>) =
-            (self.member(service, now)?, self.member(provider, now)?);
-        let (mut circles, mut release, mut in_registry) = (Vec::new(), BTreeSet::new(), false);
+        let service: Arc<Service> = self.member(service, now)?;
+        let provider: Arc<Provider> = self.member(provider, now)?;
+        let mut circles = Vec::new();
         let holds = |membership: &Membership| !matches!(membership, Membership::ByFeed { until: Some(until) } if *until <= now);
-        let mut released_whole: &[String] = &[];
         for circle in self.shared_candidates(&service, &provider) {
             if self.membership(circle, &provider).filter(holds).is_none() {
                 continue;
             }
             let Some(membership) = self.membership(circle, &service).filter(holds) else { continue };
-            let requested = service.saml().into_iter().flat_map(|sp| &sp.requested_attributes);
-            let is_requested = |name: &String| {
-                requested.clone().any(|theirs| self.attributes().name_of(theirs) == Some(name))
-            };
-            match membership {
-                // Most circles release the same, and our own pages are in all of them.
-                Membership::ByName if circle.release == released_whole => {}
-                Membership::ByName => {
-                    release.extend(circle.release.iter().cloned());
-                    released_whole = &circle.release;
-                }
-                Membership::ByFeed { .. } => {
-                    release.extend(circle.release.iter().filter(|name| is_requested(name)).cloned());
-                }
-            }
-            circles.push(circle.name.clone());
-            in_registry |= circle.is_registry;
+            circles.push(SharedCircle {
+                circle: Arc::clone(circle),
+                names_service: membership == Membership::ByName,
+            });
         }
         if circles.is_empty() {
             let names = |circles: Vec<&Circle>| {
@@ -148,10 +156,7 @@ impl Trust {
             );
             return Err(Refusal::new(Kind::Untrusted, "circle", detail).by(&provider.id));
         }
-        if let Some(own) = &self.service_settings(&service.id).release {
-            release = own.iter().cloned().collect();
-        }
-        Ok(TrustedPair { service, provider, circles, in_registry, release })
+        Ok(TrustedPair { service, provider, circles })
     }
 
     /// A party that is current and in some circle of this network.
@@ -252,9 +257,9 @@ impl Trust {
         &'a self,
         one: &Party<A>,
         other: &Party<B>,
-    ) -> impl Iterator<Item = &'a Circle> + use<'a, A, B> {
+    ) -> impl Iterator<Item = &'a Arc<Circle>> + use<'a, A, B> {
         let fewer = std::cmp::min_by_key(self.candidates(one), self.candidates(other), |found| found.len());
-        each(fewer).filter_map(|position| self.circles.at(position))
+        each(fewer).filter_map(|position| self.circles.all.get(position))
     }
 
     fn candidates<R: PartyRole>(&self, party: &Party<R>) -> Cow<'_, [usize]> {
@@ -288,6 +293,14 @@ impl Trust {
                 .then_some(Membership::ByFeed { until: listed.listing.valid_until })
         };
         self.feeds.iter().find_map(vouches)
+    }
+
+    /// The feed whose description of this partner counts.
+    pub fn feed_of<R: PartyRole>(&self, id: &str) -> Option<&str> {
+        self.feeds
+            .iter()
+            .find(|feed| !self.is_local(id) && R::among(feed.members()).contains_key(id))
+            .map(|feed| feed.name.as_str())
     }
 
     /// Whether the operator's own files describe it.

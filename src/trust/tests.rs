@@ -49,7 +49,6 @@ fn trust(rng: &mut Rng, config: &Config) -> Trust {
     let mut circles = Vec::new();
     for number in 0..rng.usize(..6) {
         let mut circle = Circle::implied(number.to_string(), "internet", &some(rng, &IDS), &some(rng, &IDS));
-        circle.release = some(rng, &["email", "groups"]).into_iter().map(Into::into).collect();
         for feeds in [&mut circle.providers.feeds, &mut circle.services.feeds] {
             for feed in some(rng, &FEEDS) {
                 let filter =
@@ -80,7 +79,7 @@ fn for_trusts(property: impl Fn(&Trust)) {
     let path = home.path().join("fedgate.toml");
     std::fs::write(&path, "[networks.internet]\nurl = \"http://127.0.0.1:1\"\nlisten = \"127.0.0.1:1\"\n")
         .unwrap();
-    let config = crate::app::diagnostics::load(&path, &mut Findings::default()).unwrap();
+    let config = Config::load(&path, &mut Findings::default(), |_, _, _| {}).unwrap();
     for_seeds(|rng| property(&trust(rng, &config)));
 }
 
@@ -109,11 +108,10 @@ fn parties_meet_in_the_circles_that_hold_both() {
                     continue;
                 };
                 assert!(!shared.is_empty());
-                assert!(pair.circles.iter().eq(shared.iter().map(|circle| &circle.name)));
-                let by_name = shared
-                    .iter()
-                    .filter(|circle| trust.membership(circle, service) == Some(Membership::ByName));
-                assert_eq!(pair.release, by_name.flat_map(|circle| circle.release.clone()).collect());
+                let expected = shared.iter().map(|circle| {
+                    (&circle.name, trust.membership(circle, service) == Some(Membership::ByName))
+                });
+                assert!(pair.circles().iter().map(|met| (&met.circle.name, met.names_service)).eq(expected));
             }
         }
     });

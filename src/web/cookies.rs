@@ -1,59 +1,72 @@
-//! Our own cookies: hidden from scripts, tied to one network, and sent with a partner's POST.
+//! Cookies in headers. Our own are hidden from scripts, tied to one network, and sent with a partner's POST.
 
+use actix_web::HttpRequest;
 use actix_web::http::header::COOKIE;
+use cookie::time::Duration;
+use cookie::{Cookie, SameSite};
 
-use super::Request;
+use crate::broker::gateway::Network;
+use crate::broker::{Browser, CookieChange, remembered};
+use crate::platform::rate_limit::AddressBlock;
 
-impl Request {
-    pub fn cookie(&self, name: &str) -> Option<&str> {
-        self.cookies_starting(name).find(|(rest, _)| rest.is_empty()).map(|(_, value)| value)
-    }
+/// Every cookie of the request, as sent.
+pub(super) fn all(http: &HttpRequest) -> impl Iterator<Item = (&str, &str)> {
+    let pairs =
+        http.headers().get_all(COOKIE).flat_map(|header| header.as_bytes().split(|&byte| byte == b';'));
+    pairs.filter_map(|pair| std::str::from_utf8(pair).ok()?.trim().split_once('='))
+}
 
-    /// Our cookies whose name starts like this, each with the rest of its name.
-    pub fn cookies_starting(&self, start: &str) -> impl Iterator<Item = (&str, &str)> {
-        let prefixes = self.cookie_prefixes();
-        self.all_cookies().filter_map(move |(name, value)| {
-            let name = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix))?;
-            Some((
-                name.strip_suffix(&self.network.cookie_suffix)?.strip_suffix('_')?.strip_prefix(start)?,
-                value,
-            ))
-        })
-    }
-
-    /// Every cookie of the request, as sent.
-    pub fn all_cookies(&self) -> impl Iterator<Item = (&str, &str)> {
-        let pairs = self
-            .http
-            .headers()
-            .get_all(COOKIE)
-            .flat_map(|header| header.as_bytes().split(|&byte| byte == b';'));
-        pairs.filter_map(|pair| std::str::from_utf8(pair).ok()?.trim().split_once('='))
-    }
-
-    /// Without `seconds` the cookie ends with the browser. The value must need no escaping.
-    pub fn set_cookie(&self, name: &str, value: &str, seconds: Option<i64>) {
-        let age = seconds.map(|seconds| format!("; Max-Age={seconds}")).unwrap_or_default();
-        for &prefix in self.cookie_prefixes() {
-            let site = if prefix == PLAIN_PREFIX { "SameSite=Lax" } else { "SameSite=None; Secure" };
-            let suffix = &self.network.cookie_suffix;
-            self.send_cookie(
-                [prefix, name, "_", suffix, "=", value, "; HttpOnly; ", site, "; Path=/", &age].concat(),
-            );
+pub(super) fn read(http: &HttpRequest, network: &Network, address: AddressBlock) -> Browser {
+    let mut own = Vec::new();
+    let mut common_domain = None;
+    for (name, value) in all(http) {
+        if let Some(name) = short_name(name, network) {
+            own.push((name.into(), value.into()));
+        } else if name == remembered::COOKIE && common_domain.is_none() {
+            common_domain = Some(value.into());
         }
     }
+    Browser::new(address, own, common_domain)
+}
 
-    pub fn remove_cookie(&self, name: &str) {
-        if self.cookie(name).is_some() {
-            self.set_cookie(name, "", Some(0));
+/// The values of the Set-Cookie headers that make this change.
+pub(super) fn write(change: CookieChange, network: &Network) -> Vec<String> {
+    match change {
+        CookieChange::Own { name, value, seconds } => {
+            let age = seconds.map(|seconds| format!("; Max-Age={seconds}")).unwrap_or_default();
+            let suffix = &network.cookie_suffix;
+            let header = |&prefix: &&str| {
+                let site = if prefix == PLAIN_PREFIX { "SameSite=Lax" } else { "SameSite=None; Secure" };
+                [prefix, &name, "_", suffix, "=", &value, "; HttpOnly; ", site, "; Path=/", &age].concat()
+            };
+            prefixes(network).iter().map(header).collect()
+        }
+        CookieChange::CommonDomain(value) => {
+            let days = if value.is_empty() { 0 } else { 365 };
+            let mut cookie = Cookie::build((remembered::COOKIE, value))
+                .path("/")
+                .http_only(true)
+                .secure(network.is_https())
+                .same_site(if network.is_https() { SameSite::None } else { SameSite::Lax })
+                .max_age(Duration::days(days))
+                .build();
+            if let Some(domain) = &network.settings.common_domain {
+                cookie.set_domain(domain.clone());
+            }
+            vec![cookie.to_string()]
         }
     }
+}
 
-    /// `__Host-` keeps sibling hosts from planting a cookie. On loopback http, only some clients
-    /// return a Secure cookie, so a plain twin goes with it.
-    fn cookie_prefixes(&self) -> &'static [&'static str] {
-        if self.is_https() { &["__Host-fedgate_"] } else { &["fedgate_", PLAIN_PREFIX] }
-    }
+fn short_name<'a>(name: &'a str, network: &Network) -> Option<&'a str> {
+    let name = prefixes(network).iter().find_map(|prefix| name.strip_prefix(prefix))?;
+    name.strip_suffix(&network.cookie_suffix)?.strip_suffix('_')
+}
+
+/// `__Host-` keeps sibling hosts from planting a cookie. On loopback http, only some clients
+/// return a Secure cookie, so a plain twin goes with it.
+fn prefixes(network: &Network) -> &'static [&'static str] {
+    if network.is_https() { &["__Host-fedgate_"] } else { &["fedgate_", PLAIN_PREFIX] }
 }
 
 const PLAIN_PREFIX: &str = "plain_fedgate_";

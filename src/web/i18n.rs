@@ -49,7 +49,7 @@ impl Words {
 
     /// What to call one of a person's attributes.
     pub fn attribute(&self, name: &str) -> String {
-        self.find(match name.trim_start_matches(crate::identity::MCP_PREFIX) {
+        self.find(match name.trim_start_matches(crate::identity::PROFILE_CLAIM) {
             "state" => "region",
             "language" => "preferred_language",
             other => other,

@@ -1,4 +1,6 @@
-//! The HTTP parts that every route shares.
+//! The HTTP parts that every route shares: the request, cookies, pages, forms and languages.
+//!
+//! Uses `broker` and what is above it. No HTTP type appears above this folder.
 
 pub mod branding;
 mod cookies;
@@ -10,7 +12,6 @@ mod page;
 mod params;
 mod request;
 mod response;
-mod trace;
 
 pub use self::form::{Form, Input};
 pub use self::i18n::Words;
@@ -18,6 +19,6 @@ pub use self::page::{ACTIONS, Block, Cell, Page, Surround};
 pub use self::params::{Params, with_query};
 pub use self::request::Request;
 pub use self::response::{
-    Frame, Framing, document, error_page, form_fault, json, post_form, redirect, render, render_framed,
-    status_of,
+    Frame, Framing, Response, document, error_page, form_fault, json, post_form, redirect, render,
+    render_framed, status_of, unusable_session_notice,
 };

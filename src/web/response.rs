@@ -7,6 +7,27 @@ use askama::filters::MaybeSafe;
 
 use super::{Request, Words, with_query};
 use crate::base::error::{Kind, Refusal, Result};
+use crate::broker::{Login, Step};
+use crate::trust::ProviderRole;
+
+/// What a route gives.
+pub enum Response {
+    Http(HttpResponse),
+    /// For the protocol of the partner that it concerns to carry out.
+    Step(Step),
+}
+
+impl From<HttpResponse> for Response {
+    fn from(response: HttpResponse) -> Self {
+        Self::Http(response)
+    }
+}
+
+impl From<Step> for Response {
+    fn from(step: Step) -> Self {
+        Self::Step(step)
+    }
+}
 
 /// What the layout shows around every page.
 pub struct Frame {
@@ -74,9 +95,11 @@ pub fn render_framed(status: StatusCode, page: &impl Template, framing: Framing)
 pub fn redirect(address: &str) -> HttpResponse {
     const UNFIT_FOR_HEADERS: &percent_encoding::AsciiSet = &percent_encoding::CONTROLS.add(b' ');
     // Without an early exit, this is checked many bytes at a time.
-    let address = match address.bytes().fold(true, |is_fit, byte| is_fit & byte.is_ascii_graphic()) {
-        true => address.to_owned(),
-        false => percent_encoding::utf8_percent_encode(address, UNFIT_FOR_HEADERS).to_string(),
+    let is_fit = address.bytes().fold(true, |is_fit, byte| is_fit & byte.is_ascii_graphic());
+    let address = if is_fit {
+        address.to_owned()
+    } else {
+        percent_encoding::utf8_percent_encode(address, UNFIT_FOR_HEADERS).to_string()
     };
     HttpResponse::SeeOther().insert_header((header::LOCATION, address)).finish()
 }
@@ -96,10 +119,8 @@ pub fn post_form(
         fields: Vec<(&'a str, MaybeSafe<&'a str>)>,
     }
     // Base64 needs no escaping, and checking for it is quicker than escaping a whole Response.
-    let marked = |value| match is_base64(value) {
-        true => MaybeSafe::Safe(value),
-        false => MaybeSafe::NeedsEscaping(value),
-    };
+    let marked =
+        |value| if is_base64(value) { MaybeSafe::Safe(value) } else { MaybeSafe::NeedsEscaping(value) };
     let fields = fields.iter().filter_map(|&(name, value)| Some((name, marked(value?)))).collect();
     render_framed(StatusCode::OK, &PostPage { frame: Frame::new(request), action, fields }, framing)
 }
@@ -134,11 +155,7 @@ pub fn status_of(kind: Kind) -> StatusCode {
     match kind {
         Kind::Invalid | Kind::Expired => StatusCode::BAD_REQUEST,
         Kind::Unauthenticated => StatusCode::UNAUTHORIZED,
-        Kind::Untrusted
-        | Kind::AccountUnusable
-        | Kind::NoGroup
-        | Kind::NeedsCentreGroup
-        | Kind::Forbidden => StatusCode::FORBIDDEN,
+        Kind::Untrusted | Kind::AccountUnusable | Kind::Forbidden => StatusCode::FORBIDDEN,
         Kind::NotAllowed => StatusCode::METHOD_NOT_ALLOWED,
         Kind::NotFound => StatusCode::NOT_FOUND,
         Kind::AddressTaken | Kind::Conflict => StatusCode::CONFLICT,
@@ -159,22 +176,14 @@ pub fn error_page(request: &Request, refusal: &Refusal) -> HttpResponse {
         reference: String,
         way_back: Option<(String, String)>,
     }
-    let (title, explanation) = match refusal.kind {
-        Kind::Expired if refusal.check == "reset-link" => ("error_expired_title", "error_reset_link"),
-        Kind::Forbidden if refusal.check == "csrf" => ("error_forbidden_title", "error_form"),
-        Kind::Forbidden if refusal.check == "second-factor" => {
-            ("error_forbidden_title", "error_second_factor")
-        }
+    let (title, usual) = match refusal.kind {
         Kind::Invalid | Kind::Conflict | Kind::NotAllowed => ("error_title", "error_invalid"),
         Kind::Expired => ("error_expired_title", "error_expired"),
         Kind::Untrusted => ("error_title", "error_untrusted"),
         Kind::AccountUnusable => ("error_title", "error_account"),
         Kind::AddressTaken => ("error_title", "error_address_taken"),
-        Kind::NoGroup => ("error_forbidden_title", "error_no_group"),
-        Kind::NeedsCentreGroup => ("error_forbidden_title", "error_needs_centre_group"),
-        Kind::Unauthenticated if refusal.check.starts_with("certificate") => {
-            ("error_title", "error_certificate")
-        }
+        // Its message says which credential failed, which is not a lack of rights.
+        Kind::Unauthenticated if refusal.message.is_some() => ("error_title", "error_forbidden"),
         Kind::Unauthenticated | Kind::Forbidden => ("error_forbidden_title", "error_forbidden"),
         Kind::NotFound => ("error_not_found_title", "error_not_found"),
         Kind::TooLarge => ("error_title", "error_too_large"),
@@ -183,12 +192,13 @@ pub fn error_page(request: &Request, refusal: &Refusal) -> HttpResponse {
     };
     let status = status_of(refusal.kind);
     let reference = request.log(refusal);
-    let way_back = match request.trace.borrow().as_ref().is_some_and(|trace| trace.is_test) {
-        true => Some((
-            request.words().get("see_cause").into(),
-            with_query(&request.network.url("/console/logins"), &[("error_reference", Some(&reference))]),
-        )),
-        false => request.way_back().map(|(name, address)| (request.words().with("back_to", name), address)),
+    let explanation = refusal.message.unwrap_or(usual);
+    let way_back = if request.is_test_login() {
+        let address =
+            with_query(&request.network.url("/console/logins"), &[("error_reference", Some(&reference))]);
+        Some((request.words().get("see_cause").into(), address))
+    } else {
+        request.way_back().map(|(name, address)| (request.words().with("back_to", name), address))
     };
     let page = ErrorPage { frame: Frame::new(request), title, explanation, reference, way_back };
     render(status, &page).unwrap_or_else(|_| HttpResponse::new(status))
@@ -197,15 +207,19 @@ pub fn error_page(request: &Request, refusal: &Refusal) -> HttpResponse {
 /// Logs why a form was refused, and gives the sentence to show above it with its reference.
 pub fn form_fault(request: &Request, refusal: &Refusal) -> (String, String) {
     let words = request.words();
-    let key = match refusal.check {
-        "password" => "password_wrong",
-        "password-length" => "password_length",
-        "password-repeat" => "password_repeat",
-        "second-factor" => "code_wrong",
-        "throttle" => "error_throttled",
-        _ => "not_done",
-    };
-    // An administrator's slip says nothing about logins.
-    let reference = if key == "not_done" { refusal.log(&request.network.name) } else { request.log(refusal) };
-    (words.with(key, &refusal.detail), reference)
+    match refusal.message {
+        Some(message) => (words.with(message, &refusal.detail), request.log(refusal)),
+        // An administrator's slip says nothing about logins, so it stays out of their history.
+        None => (words.with("not_done", &refusal.detail), refusal.log(&request.network.name)),
+    }
+}
+
+/// Says why the person's session does not do for this service, and gives the reference.
+pub fn unusable_session_notice(request: &Request, login: &Login) -> Option<(String, String)> {
+    let unusable = login.unusable_session.as_ref()?;
+    let words = request.words();
+    let trust = request.trust();
+    let provider = trust.find::<ProviderRole>(&unusable.provider);
+    let name = provider.map_or(unusable.provider.as_str(), |provider| provider.name(words.language));
+    Some((words.with("rebuffed", name), unusable.reference.clone()))
 }

@@ -6,9 +6,8 @@ use super::{AnyResult, block_on, load_config, note, say};
 use crate::base::clock::Time;
 use crate::config::{Findings, suggestion};
 use crate::platform::http_client::HttpClient;
-use crate::trust::{
-    Assertable, Catalogue, Federation, ProviderRole, Released, ServiceRole, Trust, TrustedPair,
-};
+use crate::policy::{self, Assertable, Released};
+use crate::trust::{Catalogue, Federation, ProviderRole, ServiceRole, Trust, TrustedPair};
 
 pub fn check(path: &Path, now: Time) -> AnyResult {
     let mut findings = Findings::default();
@@ -83,16 +82,15 @@ pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> AnyResu
 }
 
 fn describe(trust: &Trust, pair: &TrustedPair) {
-    let TrustedPair { service, provider, circles, .. } = pair;
     say(format_args!(
         "{} and {} meet on network {} through: {}",
-        service.id,
-        provider.id,
+        pair.service().id,
+        pair.provider().id,
         trust.network,
-        circles.join(", ")
+        pair.circle_names().join(", ")
     ));
     say("Released, beside the subject identifier:");
-    let released = trust.released(pair);
+    let released = policy::explain(trust, pair);
     if released.is_empty() {
         say("  nothing; see `release`. A service from a feed gets only what its metadata requests.");
     }

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use clap::Subcommand;
 
 use super::{AnyResult, Output, block_on, load_config, parse_time, say, user};
+use crate::app::assembly;
 use crate::base::clock::{self, Clock, Time};
 use crate::base::files;
-use crate::broker::gateway::Gateway;
 use crate::config::is_plain_name;
 use crate::crypto::keys::Certificate;
 use crate::profiles::maritime::pki::chain::{self, Crl};
@@ -98,7 +98,7 @@ pub fn run(
 ) -> AnyResult {
     let (password, now) = (user::read_password()?, clock.now());
     crate::accounts::check_password(&password)?;
-    let gateway = Gateway::open(config, clock)?;
+    let gateway = assembly::open(config, clock)?;
     let registry = Registry::new(&gateway, Caller::operator(), now)?;
     let (ipid, text) = (&registry.settings.ipid, |text: &str| Some(text.to_owned()));
     let (org, mrn) = (

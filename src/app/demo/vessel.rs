@@ -10,10 +10,10 @@ use rustls::sign::SingleCertAndKey;
 use serde_json::Value;
 
 use super::Ports;
+use crate::app::assembly;
 use crate::base::clock::Clock;
 use crate::base::error::AnyResult;
 use crate::base::files::{self, Readers};
-use crate::broker::gateway::Gateway;
 use crate::crypto::tls;
 use crate::platform::http_client;
 use crate::profiles::maritime::registry::model::{Attribute, EntityFields, EntityKind, OrganisationFields};
@@ -50,7 +50,7 @@ impl Vessel {
         let network = format!("url = \"https://{address}\"\nlisten = \"{address}\"");
         write("fedgate.toml", &format!("[networks.internet]\n{network}\n{SETTINGS}"))?;
 
-        let gateway = Gateway::open(&folder.join("fedgate.toml"), clock.clone())?;
+        let gateway = assembly::open(&folder.join("fedgate.toml"), clock.clone())?;
         let registry = Registry::new(&gateway, Caller::operator(), clock.now())?;
         let organisation = OrganisationFields {
             name: "Northern Ferries".into(),

@@ -44,7 +44,7 @@ fn reserve(request: &Request, length: usize, permit: &mut Option<Permit>) -> Res
         return Err(Rejection::Refused(Refusal::new(Kind::TooLarge, "size", detail)));
     }
     if length > SMALL && permit.is_none() {
-        *permit = Some(request.gateway.limits.large_body(request.address_block()).map_err(Rejection::Limit)?);
+        *permit = Some(request.gateway.limits.large_body(request.browser.address).map_err(Rejection::Limit)?);
     }
     Ok(())
 }

@@ -18,10 +18,12 @@ use actix_web::{App, HttpServer, web};
 use tokio::sync::Notify;
 use tokio_rustls::TlsAcceptor;
 
+use crate::app::assembly;
 use crate::base::clock::Clock;
 use crate::broker::gateway::{Gateway, Network};
 use crate::crypto::keys::Certificate;
 use crate::crypto::tls;
+use crate::profiles::maritime;
 
 /// A running gateway. Dropping it lets requests under way finish, then stops it.
 pub struct Server {
@@ -35,7 +37,7 @@ impl Server {
     pub fn start(config: &Path, clock: Clock) -> Result<Self, Box<dyn std::error::Error>> {
         // The usual soft limit of 1,024 suits no server. If this fails, the limits by address shrink to fit.
         let _ = rlimit::increase_nofile_limit(u64::MAX);
-        let gateway = Arc::new(Gateway::open(config, clock)?);
+        let gateway = Arc::new(assembly::open(config, clock)?);
         let (reload, stop) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
         let (started, outcome) = mpsc::channel();
         let signals = (Arc::clone(&reload), Arc::clone(&stop));
@@ -129,7 +131,7 @@ fn client_issuers(gateway: &Gateway, network: &Network) -> Vec<Certificate> {
         .registry
         .as_ref()
         .filter(|registry| registry.is_on(&network.name, config))
-        .zip(gateway.pki.load_full())
+        .zip(maritime::authorities(gateway))
     else {
         return Vec::new();
     };

@@ -7,6 +7,7 @@ use crate::base::clock::Time;
 use crate::broker::gateway::Gateway;
 use crate::crypto::keys::Certificate;
 use crate::platform::metrics::{Labels, labels};
+use crate::profiles::maritime;
 use crate::trust::{Members, SamlRole};
 
 /// In the OpenMetrics text format.
@@ -57,7 +58,7 @@ fn ends(gateway: &Gateway, now: Time) -> Vec<(&'static str, String, Time)> {
                 .map(|end| ("tls", network.name.clone(), end)),
         );
     }
-    if let Some(pki) = gateway.pki.load_full() {
+    if let Some(pki) = maritime::authorities(gateway) {
         ends.extend(pki.unrevoked().map(|ca| ("authority", ca.alias.clone(), ca.certificate.not_after)));
         ends.extend(pki.root_crl_ends().map(|end| ("crl", "root".into(), end)));
     }

@@ -51,8 +51,8 @@ async fn respond(
     let started = Instant::now();
     let gateway = &worker.gateway;
     let mut request = Request::new(Arc::clone(gateway), Arc::clone(&worker.network), http);
-    let permit = gateway.limits.request(request.address_block());
-    let share = worker.pacer.share(request.address_block(), started);
+    let permit = gateway.limits.request(request.browser.address);
+    let share = worker.pacer.share(request.browser.address, started);
     let work = async {
         let outcome = match &permit {
             Ok(_) => answer(&mut request, payload, &reading, &share).await,
@@ -77,7 +77,7 @@ async fn answer(
     share: &Share,
 ) -> Result<HttpResponse, Rejection> {
     if !health::is_check(request)
-        && let Err(limit) = request.gateway.limits.count_request(request.address_block(), request.now)
+        && let Err(limit) = request.gateway.limits.count_request(request.browser.address, request.now)
     {
         return Err(slowly(limit, payload).await);
     }

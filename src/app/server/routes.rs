@@ -13,13 +13,14 @@ use crate::profiles::maritime::certificate;
 use crate::profiles::openwis::openam;
 use crate::protocols::{discovery, fedlet, oidc, password, saml, single_logout};
 use crate::trust::ProviderRole;
-use crate::web::{self, Request};
+use crate::web::branding::Brand;
+use crate::web::{self, Request, Response};
 
 pub async fn answer(request: &Request) -> Result<HttpResponse> {
     dispatch(request, route(request).await?).await
 }
 
-async fn route(request: &Request) -> Result<Step> {
+async fn route(request: &Request) -> Result<Response> {
     let path = request
         .http
         .path()
@@ -140,7 +141,12 @@ async fn route(request: &Request) -> Result<Step> {
         ("GET", ["api", "openapi.json"]) => rest::description(request).into(),
         (_, ["api", "v1", rest @ ..]) => Box::pin(rest::route(request, method, rest)).await.into(),
 
-        ("GET", ["static", name]) => request.gateway.brand.asset(name).ok_or_else(not_found)?.into(),
+        ("GET", ["static", name]) => request
+            .gateway
+            .attached::<Brand>()
+            .and_then(|brand| brand.asset(name))
+            .ok_or_else(not_found)?
+            .into(),
         ("GET", ["health", "live"]) => health::live().into(),
         ("GET", ["health", "ready"]) => Box::pin(health::ready(request)).await.into(),
         ("HEAD", _) => HttpResponse::MethodNotAllowed().finish().into(),
@@ -149,9 +155,13 @@ async fn route(request: &Request) -> Result<Step> {
 }
 
 /// Has each step of the broker carried out by the protocol of the partner that it concerns.
-async fn dispatch(request: &Request, step: Step) -> Result<HttpResponse> {
+async fn dispatch(request: &Request, response: Response) -> Result<HttpResponse> {
+    let step = match response {
+        Response::Http(response) => return Ok(response),
+        Response::Step(step) => step,
+    };
     match step {
-        Step::Answer(response) => Ok(response),
+        Step::SecondFactor(prompt) => password::factor::page(request, &prompt),
         Step::Choose(login) => discovery::start(request, &login).await,
         Step::Authenticate(login, provider) => {
             let sent = match provider.role {
@@ -162,7 +172,7 @@ async fn dispatch(request: &Request, step: Step) -> Result<HttpResponse> {
                             if login_request.prompt == Prompt::Never
                                 && cause.kind == Kind::Unauthenticated =>
                         {
-                            Step::Decline(login_request.into(), Decline::NeedsInteraction)
+                            Step::Decline(login_request.into(), Decline::NeedsInteraction).into()
                         }
                         other => other.map_err(|refusal| refusal.by(&provider.id))?,
                     };
@@ -180,7 +190,7 @@ async fn dispatch(request: &Request, step: Step) -> Result<HttpResponse> {
                     request.log(&cause);
                     Box::pin(dispatch(
                         request,
-                        Step::Decline(login.request.into(), Decline::NeedsInteraction),
+                        Step::Decline(login.request.into(), Decline::NeedsInteraction).into(),
                     ))
                     .await
                 }

@@ -11,6 +11,7 @@ use crate::broker::gateway::Gateway;
 use crate::config::Findings;
 use crate::crypto::keys::KeyRing;
 use crate::crypto::tls;
+use crate::profiles::maritime;
 use crate::profiles::maritime::pki::Keeper;
 use crate::profiles::maritime::registry::{Caller, Registry};
 use crate::trust::{Catalogue, Stamps};
@@ -229,7 +230,7 @@ async fn follow_registry(gateway: &Gateway) {
             file.reload("authorities", stamp, || {
                 keeper
                     .open()
-                    .map(|pki| gateway.pki.store(Some(Arc::new(pki))))
+                    .map(|pki| maritime::replace_authorities(gateway, pki))
                     .map_err(|refusal| refusal.to_string())
             });
         }

@@ -2,7 +2,8 @@
 
 use crate::accounts::{Factor, is_own};
 use crate::base::error::{Refusal, Result};
-use crate::protocols::password::{self, factor};
+use crate::broker::credentials;
+use crate::protocols::password::factor;
 use crate::web::forms::{Next, PageContext, unknown_action};
 use crate::web::{Block, Form, Page, Params};
 
@@ -33,7 +34,7 @@ pub async fn act(context: &PageContext<'_>, action: &str) -> Result<Next> {
     let (request, account) = (context.request, &context.visitor.account);
     // A session that was left open must not be enough to take the account over.
     let confirm = async || {
-        password::authenticate(request, &account.person.login, &context.typed("current_password")).await
+        credentials::check_password(request, &account.person.login, &context.typed("current_password")).await
     };
     let mut farewell = context.page("security");
     match action {
@@ -48,13 +49,14 @@ pub async fn act(context: &PageContext<'_>, action: &str) -> Result<Next> {
         "turn_on" => {
             let offered = offered(context).ok_or_else(|| {
                 Refusal::invalid("second-factor", "this key was not offered to this session")
+                    .shown_as("code_wrong")
             })?;
-            let (_, codes) = factor::enrol(request, account, offered, &context.typed("code")).await?;
+            let (_, codes) = credentials::enrol(request, account, offered, &context.typed("code")).await?;
             farewell.text("factor_recovery").add(Block::Code(codes.join("\n")));
         }
         "remove_factor" => {
             confirm().await?;
-            factor::require_code(request, account, &context.typed("code")).await?;
+            credentials::check_code(request, account, &context.typed("code")).await?;
             context.admin().remove_own_factor(account).await?;
             farewell.text("factor_removed");
         }
@@ -71,10 +73,12 @@ pub fn with_new_password(form: Form) -> Form {
 pub fn new_password(form: &Params) -> Result<&str> {
     let password = form.get("new_password").unwrap_or_default();
     crate::accounts::check_password(password)
-        .map_err(|refusal| Refusal { check: "password-length", ..refusal })?;
+        .map_err(|refusal| Refusal { check: "password-length", ..refusal }.shown_as("password_length"))?;
     match form.get("new_password_again") == Some(password) {
         true => Ok(password),
-        false => Err(Refusal::invalid("password-repeat", "the two passwords differ")),
+        false => {
+            Err(Refusal::invalid("password-repeat", "the two passwords differ").shown_as("password_repeat"))
+        }
     }
 }
 

@@ -9,9 +9,9 @@ use crate::base::error::{Refusal, Result};
 use crate::broker::{Initiator, Logout, Session, Step};
 use crate::trust::{OWN_PAGES, ProviderRole, ServiceRole};
 use crate::web::forms::{Next, PageContext, unknown_action};
-use crate::web::{ACTIONS, Block, Cell, Form, Page, Request};
+use crate::web::{ACTIONS, Block, Cell, Form, Page, Request, Response};
 
-pub async fn route(request: &Request, page: &str) -> Result<Step> {
+pub async fn route(request: &Request, page: &str) -> Result<Response> {
     let Some(mut context) = PageContext::open(request).await? else {
         return PageContext::sign_in(request).await;
     };
@@ -54,7 +54,7 @@ pub async fn route(request: &Request, page: &str) -> Result<Step> {
 async fn overview(context: &PageContext<'_>) -> Result<Page> {
     let (account, trust, words) = (&context.visitor.account, context.request.trust(), context.words);
     let mut page = context.page("account");
-    let is_ours = |name: &str| !name.starts_with(crate::identity::MCP_PREFIX);
+    let is_ours = |name: &str| !name.starts_with(crate::identity::PROFILE_CLAIM);
     let mut held: Vec<_> = account.attributes.iter().filter(|(_, values)| !values.is_empty()).collect();
     held.sort_by_key(|(name, _)| {
         (FIRST.iter().position(|first| first == name).unwrap_or(FIRST.len()), !is_ours(name))

@@ -36,11 +36,12 @@ pub async fn page(request: &Request) -> Result<HttpResponse> {
     }
     let (params, mut page) = (request.params()?, Page::new(request.words(), "reset_title"));
     // There is no session yet, so the form's token is a cookie's twin.
-    let token = request.cookie(FORM).map_or_else(random_id, Into::into);
+    let token = request.browser.cookie(FORM).map_or_else(random_id, Into::into);
     if request.is_post() && !same(&token, params.get("token").unwrap_or_default()) {
-        return Err(Refusal::new(Kind::Forbidden, "csrf", "the form did not come from our page"));
+        return Err(Refusal::new(Kind::Forbidden, "csrf", "the form did not come from our page")
+            .shown_as("error_form"));
     }
-    request.set_cookie(FORM, &token, None);
+    request.browser.set_cookie(FORM, &token, None);
     let fault = match (params.get("ticket"), request.is_post()) {
         (Some(sealed), _) => choose_password(request, &params, sealed, &mut page).await?,
         (None, true) => send_link(request, params.get("name_or_email").unwrap_or_default(), &mut page)
@@ -73,10 +74,16 @@ pub async fn page(request: &Request) -> Result<HttpResponse> {
 }
 
 async fn send_link(request: &Request, name: &str, page: &mut Page) -> Result<()> {
-    if !is_within(&request.gateway, &["address", &request.client_block()], MAX_PER_ADDRESS, request.now)
-        .await?
+    if !is_within(
+        &request.gateway,
+        &["address", &request.browser.address.to_string()],
+        MAX_PER_ADDRESS,
+        request.now,
+    )
+    .await?
     {
-        return Err(Refusal::new(Kind::Throttled, "throttle", "too many password resets from one address"));
+        return Err(Refusal::new(Kind::Throttled, "throttle", "too many password resets from one address")
+            .shown_as("error_throttled"));
     }
     let (gateway, network, name) =
         (Arc::clone(&request.gateway), Arc::clone(&request.network), name.trim().to_owned());
@@ -140,7 +147,10 @@ async fn choose_password(
     page: &mut Page,
 ) -> Result<Option<Refusal>> {
     let gateway = &request.gateway;
-    let void = || Refusal::new(Kind::Expired, "reset-link", "the link is used, expired or not ours");
+    let void = || {
+        Refusal::new(Kind::Expired, "reset-link", "the link is used, expired or not ours")
+            .shown_as("error_reset_link")
+    };
     let ticket = request
         .unseal::<Ticket>(&[TICKET], sealed)
         .filter(|ticket| request.now < ticket.expires)

@@ -8,7 +8,8 @@ use super::picture::{Layout, Picture};
 use super::snapshots::{Roster, Side, Snapshots};
 use crate::base::error::Result;
 use crate::base::memo::blocking;
-use crate::trust::{Assertable, PartyRole, ProviderRole, ServiceRole, Trust, TrustedPair};
+use crate::policy::{self, Assertable};
+use crate::trust::{PartyRole, ProviderRole, ServiceRole, Trust, TrustedPair};
 use crate::web::forms::PageContext;
 use crate::web::{Block, Cell, Form, Input, Page};
 
@@ -123,10 +124,10 @@ fn explain(context: &PageContext<'_>, page: &mut Page, trust: &Trust, service: &
         trust.service_settings(service).centre.as_ref().map(|centre| words.with("admits_by_centre", centre));
     page.facts([
         ("outcome", Cell::badge(words.get("meet_yes"), true)),
-        ("circles", abridged(&pair.circles, MAX_CIRCLES_OF_ONE)),
+        ("circles", abridged(pair.circle_names(), MAX_CIRCLES_OF_ONE)),
         ("centre", centre.into()),
     ]);
-    let rows = trust.released(&pair).into_iter().map(|released| {
+    let rows = policy::explain(trust, &pair).into_iter().map(|released| {
         let limit = match released.assertable {
             Assertable::Any => Cell::default(),
             Assertable::Fitting(patterns) => words.with("only_fitting", patterns.join(", ")).into(),

@@ -19,9 +19,8 @@ mod users;
 pub use self::trial::show as show_trial;
 use crate::accounts::management::AdminScope;
 use crate::base::error::{Refusal, Result};
-use crate::broker::Step;
 use crate::web::forms::{Next, PageContext, unknown_action};
-use crate::web::{self, Page, Request};
+use crate::web::{self, Page, Request, Response};
 
 /// Who a part of the console is for.
 #[derive(Clone, Copy)]
@@ -54,7 +53,7 @@ const PARTS: [(&str, Audience, &[&str]); 7] = [
     ("audit", Audience::Centres, &["/console/audit"]),
 ];
 
-pub async fn route(request: &Request) -> Result<Step> {
+pub async fn route(request: &Request) -> Result<Response> {
     let path = request.own_path().trim_end_matches('/');
     let Some(context) = open(request, path).await? else { return PageContext::sign_in(request).await };
     match context.menu.first() {

@@ -1,17 +1,17 @@
 //! "Test this provider": a real login that shows what came and how it was mapped, and grants nothing.
 
 use crate::base::error::{Refusal, Result};
-use crate::broker::{Step, Trial};
+use crate::broker::Trial;
 use crate::identity::Attributes;
 use crate::web::forms::{Next, PageContext};
-use crate::web::{Block, Cell, Request};
+use crate::web::{Block, Cell, Request, Response};
 
 pub async fn begin(context: &PageContext<'_>) -> Result<Next> {
     Trial::begin(context.request, context.query.require("id")?).await.map(Next::Step)
 }
 
 /// Answers the provider's own request, so the browser must still be an administrator's.
-pub async fn show(request: &Request, trial: &Trial) -> Result<Step> {
+pub async fn show(request: &Request, trial: &Trial) -> Result<Response> {
     let context =
         super::open(request, "/console/partner").await?.filter(|context| context.admin().manages(None));
     let context =

@@ -8,10 +8,9 @@ use super::operation::{Operation, operation};
 use crate::accounts::management::{Admin, Caller, Paging, Report};
 use crate::accounts::{Favourites, UserFields};
 use crate::base::error::{Kind, Refusal, Result};
-use crate::broker::Reference;
+use crate::broker::{Reference, credentials};
 use crate::config::QuotaLimits;
 use crate::identity::Attributes;
-use crate::protocols::password;
 
 type Call<'a> = super::operation::Call<'a, Caller>;
 
@@ -237,7 +236,7 @@ async fn session(call: &Call<'_>, (): ()) -> Result<SessionInfo> {
 }
 
 async fn change_password(call: &Call<'_>, change: PasswordChange) -> Result<()> {
-    let checked = password::authenticate(call.request, call.own_name()?, &change.current_password).await;
+    let checked = credentials::check_password(call.request, call.own_name()?, &change.current_password).await;
     let account = checked.map_err(|cause| {
         if cause.kind == Kind::Invalid { Refusal { kind: Kind::Forbidden, ..cause } } else { cause }
     })?;

@@ -3,16 +3,16 @@
 use percent_encoding::percent_decode_str;
 
 use crate::base::error::{Refusal, Result};
-use crate::broker::{self, Login, Proof, Step};
+use crate::broker::{self, Event, Login};
 use crate::crypto::keys::Certificate;
 use crate::crypto::tls::PeerCertificates;
 use crate::identity::{Attributes, Authentication, Identity};
 use crate::profiles::maritime::pki::chain::refuse;
 use crate::profiles::maritime::registry::{Caller, Registry};
-use crate::web::Request;
+use crate::web::{Request, Response};
 
 /// The certificate is there on the request that chose this provider, so no page is needed.
-pub async fn authenticate(request: &Request, login: Box<Login>) -> Result<Step> {
+pub async fn authenticate(request: &Request, login: Box<Login>) -> Result<Response> {
     let presented = presented(request)?;
     let holder = Registry::new(&request.gateway, Caller::default(), request.now)?
         .verify_certificate(&presented)
@@ -29,7 +29,7 @@ pub async fn authenticate(request: &Request, login: Box<Login>) -> Result<Step> 
             ..Authentication::default()
         },
     };
-    broker::finish(request, login, Proof::Brokered(identity)).await
+    broker::advance(request, login, Event::Asserted(identity)).await.map(Response::from)
 }
 
 /// The chain that the client proved to hold. Certificates are public, so a header counts only where the

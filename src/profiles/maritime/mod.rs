@@ -2,5 +2,35 @@
 
 pub mod api;
 pub mod certificate;
+pub mod login;
 pub mod pki;
 pub mod registry;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+use self::pki::{Keeper, Pki};
+use crate::broker::gateway::Gateway;
+
+/// With `[registry]`, this opens the certificate authorities or makes them.
+pub fn install(gateway: &mut Gateway) -> Result<(), String> {
+    gateway.profiles.push(Box::new(login::RegistryLogin));
+    if let Some(settings) = &gateway.config.registry {
+        let keeper = Keeper { config: &gateway.config, settings, now: gateway.clock.now() };
+        let pki = keeper.open().map_err(|refusal| refusal.detail)?;
+        gateway.attach(ArcSwap::from_pointee(pki));
+    }
+    Ok(())
+}
+
+/// The certificate authorities as they are now. Present with `[registry]`.
+pub fn authorities(gateway: &Gateway) -> Option<Arc<Pki>> {
+    Some(gateway.attached::<ArcSwap<Pki>>()?.load_full())
+}
+
+pub fn replace_authorities(gateway: &Gateway, pki: Pki) {
+    if let Some(current) = gateway.attached::<ArcSwap<Pki>>() {
+        current.store(Arc::new(pki));
+    }
+}

@@ -1,3 +1,10 @@
 //! What OpenWIS portals need.
 
 pub mod openam;
+mod rule;
+
+use crate::broker::gateway::Gateway;
+
+pub fn install(gateway: &mut Gateway) {
+    gateway.rules.push(Box::new(rule::CentreRule));
+}

@@ -11,9 +11,9 @@ use crate::config::web_address;
 use crate::identity::Attributes;
 use crate::protocols::saml::{self, metadata};
 use crate::trust::Binding;
-use crate::web::{self, Request};
+use crate::web::{self, Request, Response};
 
-pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<Step> {
+pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<Response> {
     Ok(match (method, segments) {
         ("GET" | "POST", ["SSORedirect" | "SSOPOST", "metaAlias", "idp"]) => {
             saml::idp::single_sign_on(request).await?
@@ -24,7 +24,7 @@ pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result
         ("POST", ["IDPSloSoap", "metaAlias", "idp"]) => {
             saml::logout::receive_by_soap(request, Side::Service).await?
         }
-        ("GET", ["UI", "Logout"]) => Step::ConfirmLogout(Initiator::Person),
+        ("GET", ["UI", "Logout"]) => Step::ConfirmLogout(Initiator::Person).into(),
         ("GET", ["saml2", "jsp", "exportmetadata.jsp"]) => web::document(
             "text/xml",
             metadata::identity_provider_at(
@@ -68,9 +68,9 @@ pub fn set_token_cookie(request: &Request, admission: &Admission) -> Result<()> 
     let cookie = Cookie::build((COOKIE, Reference::of(admission).token(request)?))
         .path("/")
         .http_only(true)
-        .secure(request.is_https());
+        .secure(request.network.is_https());
     let mut cookie =
-        cookie.same_site(if request.is_https() { SameSite::None } else { SameSite::Lax }).build();
+        cookie.same_site(if request.network.is_https() { SameSite::None } else { SameSite::Lax }).build();
     if let Some(domain) = &request.network.settings.common_domain {
         cookie.set_domain(domain.clone());
     }

@@ -14,11 +14,11 @@ use futures_util::future::join_all;
 use self::page::Chooser;
 pub use self::page::home;
 use crate::base::error::{Kind, Refusal, Result, require_equal};
-use crate::broker::{self, Login, Step, remembered};
+use crate::broker::{self, Event, Login, remembered};
 use crate::config::web_address;
 use crate::platform::http_client::AddressPolicy;
 use crate::trust::{self, Endpoint, LOCAL, Provider, ProviderRole, Service};
-use crate::web::{self, Params, Request, with_query};
+use crate::web::{self, Params, Request, Response, with_query};
 
 /// Sends the person to choose: at a partner's discovery service if one is up, else at our own page.
 pub async fn start(request: &Request, login: &Login) -> Result<HttpResponse> {
@@ -52,13 +52,15 @@ pub async fn start(request: &Request, login: &Login) -> Result<HttpResponse> {
 }
 
 /// A partner's discovery service sends the person back. Its word counts no more than a click on our page.
-pub async fn returned(request: &Request) -> Result<Step> {
+pub async fn returned(request: &Request) -> Result<Response> {
     let params = request.params()?;
     let login = Login::resume(request, params.require("login")?).await?;
     match params.get("entityID") {
         Some(id) => {
-            broker::choose(request, login, if id == request.network.idp_entity_id { LOCAL } else { id }, true)
+            let provider = if id == request.network.idp_entity_id { LOCAL } else { id };
+            broker::advance(request, login, Event::Chose { provider, remember: true })
                 .await
+                .map(Response::from)
         }
         None => {
             Ok(web::redirect(&with_query(&request.network.url("/discovery"), &[("login", Some(&login.id))]))
@@ -68,7 +70,7 @@ pub async fn returned(request: &Request) -> Result<Step> {
 }
 
 /// `/discovery`: for a login of ours, for another SP by the OASIS protocol, or on its own.
-pub async fn page(request: &Request) -> Result<Step> {
+pub async fn page(request: &Request) -> Result<Response> {
     let params = request.params()?;
     if let Some(id) = params.get("forget").filter(|_| request.is_post()) {
         remembered::record(request, remembered::public_id(request, id), false);
@@ -81,24 +83,24 @@ pub async fn page(request: &Request) -> Result<Step> {
         (Some(id), _) => {
             let login = Login::resume(request, id).await?;
             if let Some(provider) = choice {
-                return broker::choose(request, login, provider, params.get("remember").is_some()).await;
+                let event = Event::Chose { provider, remember: params.get("remember").is_some() };
+                return broker::advance(request, login, event).await.map(Response::from);
             }
             let service = request.member(&login.request.service).await?;
-            let notice = login.unusable_session.as_ref().map(|unusable_session| {
-                (unusable_session.explanation(request), unusable_session.reference.clone())
-            });
+            let notice = web::unusable_session_notice(request, &login);
             Chooser { service, context: vec![("login", id)], saml_only: false, notice }
                 .show(request, &params)
                 .await
-                .map(Step::from)
+                .map(Response::from)
         }
-        (None, Some(id)) => {
-            for_partner(request, &params, id, choice).await.map(Step::from).map_err(|refusal| refusal.by(id))
-        }
+        (None, Some(id)) => for_partner(request, &params, id, choice)
+            .await
+            .map(Response::from)
+            .map_err(|refusal| refusal.by(id)),
         (None, None) if params.get("return").is_some() => {
             Err(Refusal::invalid("parameters", "`entityID` is missing"))
         }
-        (None, None) => home(request).await.map(Step::from),
+        (None, None) => home(request).await.map(Response::from),
     }
 }
 
@@ -123,7 +125,7 @@ async fn for_partner(
         ))
     };
     if let Some(choice) = choice {
-        let provider = request.meet(entity_id, choice).await?.provider;
+        let provider = Arc::clone(request.meet(entity_id, choice).await?.provider());
         if !provider.speaks_saml() {
             return Err(Refusal::new(
                 Kind::Untrusted,

@@ -7,15 +7,15 @@ use super::grant::Grant;
 use super::{Client, issuer, logout, realm};
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::{from_base64url, hashed};
-use crate::broker::{self, Admission, Step};
+use crate::broker::{self, Admission};
 use crate::config::web_address;
 use crate::identity::{
     Comparison, Decline, LoginRequest, OidcReply, Prompt, Reply, RequestedContext, SubjectKind,
 };
 use crate::trust::{CERTIFICATE, GrantType, LOCAL};
-use crate::web::{self, Framing, Params, Request, with_query};
+use crate::web::{self, Framing, Params, Request, Response, with_query};
 
-pub async fn authorize(request: &Request) -> Result<Step> {
+pub async fn authorize(request: &Request) -> Result<Response> {
     let params = request.params()?;
     let client = Client::find(request, params.require("client_id")?)?;
     request.note_service(&client.id);
@@ -29,14 +29,16 @@ pub async fn authorize(request: &Request) -> Result<Step> {
     };
     let redirect = RegisteredRedirect::check(&client, &reply)?;
     match read_request(request, &client, &params, reply.clone()) {
-        Ok(login_request) => broker::begin(request, login_request).await,
+        Ok(login_request) => broker::begin(request, login_request).await.map(Response::from),
         Err((code, cause)) => {
             let description = format!(
                 "{} (reference {})",
                 cause.check,
                 cause.clone().by(&client.id).log(&request.network.name)
             );
-            redirect.answer(request, &[("error", code), ("error_description", &description)]).map(Step::from)
+            redirect
+                .answer(request, &[("error", code), ("error_description", &description)])
+                .map(Response::from)
         }
     }
 }

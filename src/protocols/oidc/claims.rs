@@ -2,17 +2,10 @@
 
 use serde_json::{Map, Value};
 
-use crate::identity::{Attributes, MCP_PREFIX};
+use crate::identity::{Attributes, PROFILE_CLAIM};
 use crate::trust::Trust;
 
-/// The released attributes that the client asked for, by scope or by name.
-pub fn from_attributes(
-    trust: &Trust,
-    client: &str,
-    released: &Attributes,
-    scopes: &[String],
-    named: &[String],
-) -> Map<String, Value> {
+pub fn from_attributes(trust: &Trust, client: &str, released: &Attributes) -> Map<String, Value> {
     let renames = &trust.service_settings(client).attribute_names;
     let claim = |(name, values): (&String, &Vec<String>)| {
         let definition = trust.attributes().get(name)?;
@@ -22,14 +15,12 @@ pub fn from_attributes(
             _ if definition.multiple => values.clone().into(),
             _ => values.first()?.clone().into(),
         };
-        let wanted = scopes.contains(&definition.scope) || named.contains(claim);
-        (wanted && !PROTOCOL_CLAIMS.contains(&claim.as_str())).then(|| (claim.clone(), value))
+        (!PROTOCOL_CLAIMS.contains(&claim.as_str())).then(|| (claim.clone(), value))
     };
     let mut claims: Map<String, Value> = released.iter().filter_map(claim).collect();
-    // The registry's claims come whatever the scope, as MIR's clients expect.
     for (claim, values) in released
         .iter()
-        .filter_map(|(name, values)| Some((name.strip_prefix(MCP_PREFIX)?, values)))
+        .filter_map(|(name, values)| Some((name.strip_prefix(PROFILE_CLAIM)?, values)))
         .filter(|(claim, _)| !PROTOCOL_CLAIMS.contains(claim))
     {
         let is_list = ["permissions", "roles", "acting_on_behalf_of"].contains(&claim);

@@ -12,6 +12,7 @@ use crate::base::error::{Refusal, Result};
 use crate::base::secret::random_id;
 use crate::broker::{Admission, Session, SignIn};
 use crate::identity::{Attributes, OidcReply};
+use crate::policy::Scopes;
 use crate::storage::state::{Slot, Version};
 use crate::trust::GrantType;
 use crate::web::Request;
@@ -182,11 +183,9 @@ impl Grant {
 
 impl User {
     /// Checks session, circle, level and account as they are now. Gives what `service` may know.
-    pub async fn recheck(&self, request: &Request, service: &str) -> Result<Attributes> {
-        let (has_session, released) = tokio::join!(
-            Session::exists(request, &self.session_id),
-            Admission::renew(request, &self.sign_in, &self.session_id, service)
-        );
+    pub async fn recheck(&self, request: &Request, service: &str, scopes: &[String]) -> Result<Attributes> {
+        let (has_session, released) =
+            tokio::join!(Session::exists(request, &self.session_id), self.renew(request, service, scopes));
         if has_session? { released } else { Err(signed_out()) }
     }
 
@@ -195,12 +194,16 @@ impl User {
         &self,
         request: &Request,
         service: &str,
+        scopes: &[String],
     ) -> Result<(Session, Attributes)> {
-        let (session, released) = tokio::join!(
-            Session::find(request, &self.session_id),
-            Admission::renew(request, &self.sign_in, &self.session_id, service)
-        );
+        let (session, released) =
+            tokio::join!(Session::find(request, &self.session_id), self.renew(request, service, scopes));
         Ok((session?.ok_or_else(signed_out)?, released?))
+    }
+
+    async fn renew(&self, request: &Request, service: &str, scopes: &[String]) -> Result<Attributes> {
+        let asked = Scopes { scopes, claims: &self.request.claims };
+        Admission::renew(request, &self.sign_in, &self.session_id, service, Some(asked)).await
     }
 }
 

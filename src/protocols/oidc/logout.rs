@@ -15,10 +15,10 @@ use crate::base::secret::random_id;
 use crate::broker::{Initiator, Leaver, Logout, Progress, Session, Side, Step};
 use crate::platform::http_client::{self, AddressPolicy};
 use crate::trust::Provider;
-use crate::web::{self, Request, with_query};
+use crate::web::{self, Request, Response, with_query};
 
 /// RP-Initiated Logout 1.0. Without an ID token of this very session, the person is asked first.
-pub async fn requested_by_client(request: &Request) -> Result<Step> {
+pub async fn requested_by_client(request: &Request) -> Result<Response> {
     let params = request.params()?;
     let hint = params
         .get("id_token_hint")
@@ -40,9 +40,9 @@ pub async fn requested_by_client(request: &Request) -> Result<Step> {
     };
     match (Session::of_browser(request).await?, hint.and_then(|hint| hint.session)) {
         (Some(session), Some(named)) if session.id == named => {
-            Ok(Step::Logout(Logout::begin(request, &[named], initiator).await?))
+            Ok(Step::Logout(Logout::begin(request, &[named], initiator).await?).into())
         }
-        _ => Ok(Step::ConfirmLogout(initiator)),
+        _ => Ok(Step::ConfirmLogout(initiator).into()),
     }
 }
 
@@ -134,15 +134,15 @@ pub async fn provider_address(
     Ok(Some((address.as_str().into(), with_query(address.as_str(), &query))))
 }
 
-pub async fn returned_from_provider(request: &Request) -> Result<Step> {
+pub async fn returned_from_provider(request: &Request) -> Result<Response> {
     let (mut logout, position) =
         Logout::by_ticket(request, request.params()?.require("state")?, Side::Provider).await?;
     logout.record(request, &[(position, Progress::SignedOut)]).await?;
-    Ok(Step::ResumeLogout(logout))
+    Ok(Step::ResumeLogout(logout).into())
 }
 
 /// Back-Channel Logout 1.0 2.6, from a provider.
-pub async fn told_by_provider(request: &Request, provider_id: &str) -> Result<Step> {
+pub async fn told_by_provider(request: &Request, provider_id: &str) -> Result<Response> {
     let outcome = async {
         let provider: Arc<Provider> = request.member(provider_id).await?;
         let discovery = remote::discover(request, as_oidc(&provider)?).await?;
@@ -169,11 +169,11 @@ pub async fn told_by_provider(request: &Request, provider_id: &str) -> Result<St
         )
         .await
     };
-    outcome.await.map(Step::Logout).map_err(|refusal| refusal.by(provider_id))
+    outcome.await.map(|logout| Step::Logout(logout).into()).map_err(|refusal| refusal.by(provider_id))
 }
 
 /// Front-Channel Logout 1.0, from a provider. Its only proof is the session id, so that is required.
-pub async fn framed_by_provider(request: &Request, provider_id: &str) -> Result<Step> {
+pub async fn framed_by_provider(request: &Request, provider_id: &str) -> Result<Response> {
     let outcome = async {
         let (params, provider): (_, Arc<Provider>) = (request.params()?, request.member(provider_id).await?);
         let discovery = remote::discover(request, as_oidc(&provider)?).await?;
@@ -189,7 +189,7 @@ pub async fn framed_by_provider(request: &Request, provider_id: &str) -> Result<
         )
         .await
     };
-    outcome.await.map(Step::Logout).map_err(|refusal| refusal.by(provider_id))
+    outcome.await.map(|logout| Step::Logout(logout).into()).map_err(|refusal| refusal.by(provider_id))
 }
 
 async fn sessions_named(

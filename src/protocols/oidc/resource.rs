@@ -35,9 +35,7 @@ pub async fn bearer(request: &Request) -> Result<Bearer> {
             scopes(&grant, &ticket).iter().filter(|scope| client.scopes.contains(scope)).cloned().collect();
         Ok(Bearer { client: grant.client, scopes, sign_in: grant.user.map(|user| user.sign_in.clone()) })
     };
-    check.await.map_err(|cause: Refusal| {
-        if cause.kind == Kind::Unavailable { cause } else { Refusal { kind: Kind::Unauthenticated, ..cause } }
-    })
+    check.await.map_err(|cause: Refusal| cause.into_kind(Kind::Unauthenticated))
 }
 
 pub async fn userinfo(request: &Request) -> OAuthResult<HttpResponse> {
@@ -125,7 +123,7 @@ async fn describe(request: &Request, caller: &Client, token: &str) -> Result<Map
     if purpose == Use::Refresh {
         let lapsed = match &grant.user {
             Some(user) if !grant.is_offline() => !user
-                .recheck_with_session(request, &owner.id)
+                .recheck_with_session(request, &owner.id, &[])
                 .await?
                 .0
                 .is_open_for(request, &user.sign_in.person),
@@ -159,14 +157,8 @@ async fn person(
     let Some(user) = &grant.user else {
         return Ok(Map::from_iter([("sub".into(), grant.client.clone().into())]));
     };
-    let released = user.recheck(request, service).await?;
-    let mut claims = claims::from_attributes(
-        &request.trust(),
-        service,
-        &released,
-        scopes(grant, ticket),
-        &user.request.claims,
-    );
+    let released = user.recheck(request, service, scopes(grant, ticket)).await?;
+    let mut claims = claims::from_attributes(&request.trust(), service, &released);
     claims.insert("sub".into(), user.subject.clone().into());
     Ok(claims)
 }

@@ -103,9 +103,10 @@ pub async fn token(request: &Request) -> OAuthResult<HttpResponse> {
 async fn redeem(request: &Request, client: &Client, params: &Params, code: &str) -> Result<Tokens> {
     let (grant, ticket) = open_own(request, client, Use::Code, code).await?;
     let user = Rc::clone(user_of(&grant)?);
+    let scopes = grant.scopes.clone();
     // In one round trip. Spent whatever else fails, so that a wrong verifier gets one try.
     let (grant, released) =
-        tokio::join!(grant.spend(request, client, &ticket), user.recheck(request, &client.id));
+        tokio::join!(grant.spend(request, client, &ticket), user.recheck(request, &client.id, &scopes));
     let grant = grant?;
     require_equal("redirect-uri", &user.request.redirect_uri, params.get("redirect_uri"))?;
     check_verifier(user.request.code_challenge.as_deref(), params.get("code_verifier"), client)?;
@@ -133,7 +134,8 @@ async fn refresh(request: &Request, client: &Client, params: &Params) -> OAuthRe
     require_within(narrowed.as_deref().unwrap_or_default(), &grant.scopes)?;
     let renew = async {
         // Checked before the token is spent, so that an outage does not cost the client its token.
-        let (session, released) = user_of(&grant)?.recheck_with_session(request, &client.id).await?;
+        let scopes = narrowed.as_ref().unwrap_or(&grant.scopes);
+        let (session, released) = user_of(&grant)?.recheck_with_session(request, &client.id, scopes).await?;
         if !grant.is_offline() && !session.keep_alive(request, &user_of(&grant)?.sign_in.person).await? {
             return Err(Refusal::invalid("session", "the session is past its idle or absolute limit"));
         }
@@ -164,9 +166,8 @@ fn issue(
         (request.now + lifetime, narrowed.clone().unwrap_or_else(|| grant.scopes.clone()));
     let (issuer, scope, in_realm) = (issuer(request), scopes.join(" "), super::realm(request).is_some());
     let user = login.map(|(user, ..)| user);
-    let attributes = login.map(|(user, released, _)| {
-        claims::from_attributes(&request.trust(), &client.id, released, &scopes, &user.request.claims)
-    });
+    let attributes =
+        login.map(|(_, released, _)| claims::from_attributes(&request.trust(), &client.id, released));
     let authentication = user.map(|user| &user.sign_in.authentication);
     let common = CommonClaims {
         iss: &issuer,

@@ -17,10 +17,10 @@ use super::jwt::{self, Claims, Unverified};
 use super::remote::{self, Discovery, TENANT};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::{hashed, random_id, same};
-use crate::broker::{self, Attempt, Login, Proof, Step};
+use crate::broker::{self, Attempt, Event, Login};
 use crate::identity::{Authentication, Decline, Identity, NameId, Prompt, UpstreamSession};
 use crate::trust::{AuthMethod, OidcProvider, Provider, TokenAlgorithm};
-use crate::web::{self, Params, Request, with_query};
+use crate::web::{self, Params, Request, Response, with_query};
 
 pub async fn request_authentication(
     request: &Request,
@@ -30,7 +30,8 @@ pub async fn request_authentication(
     let (settings, attempt, login_request) = (as_oidc(provider)?, login.attempt()?, &login.request);
     let discovery = remote::discover(request, settings).await?;
     let levels = &request.gateway.config.assurance_levels;
-    let contexts = broker::upstream_context(request, login_request, provider)
+    let contexts = request
+        .upstream_context(login_request, provider)
         .map(|requested_context| levels.contexts_meeting(&requested_context).join(" "));
     let mut scopes =
         settings.request_scopes.clone().unwrap_or_else(|| vec!["profile".into(), "email".into()]);
@@ -60,7 +61,7 @@ pub async fn request_authentication(
 }
 
 /// Each provider has its own callback, so that one cannot pass another's answer off (RFC 9700 4.4.2).
-pub async fn callback(request: &Request, provider_id: &str) -> Result<Step> {
+pub async fn callback(request: &Request, provider_id: &str) -> Result<Response> {
     let outcome = async {
         let params = request.params()?;
         let login = Login::resume(request, params.get("state").unwrap_or_default()).await?;
@@ -71,7 +72,7 @@ pub async fn callback(request: &Request, provider_id: &str) -> Result<Step> {
         let Some(error) = params.get("error") else {
             let identity =
                 redeem(request, &provider, &discovery, login.attempt()?, params.require("code")?).await?;
-            return broker::finish(request, login, Proof::Brokered(identity)).await;
+            return broker::advance(request, login, Event::Asserted(identity)).await.map(Response::from);
         };
         let reason = match error {
             "login_required" | "interaction_required" | "consent_required" | "account_selection_required" => {
@@ -81,8 +82,8 @@ pub async fn callback(request: &Request, provider_id: &str) -> Result<Step> {
             "unmet_authentication_requirements" => Decline::ContextNotMet,
             _ => Decline::ProviderFailed,
         };
-        broker::abandon(request, login, reason, &Refusal::mismatch("status", "a code", error).by(provider_id))
-            .await
+        let cause = Refusal::mismatch("status", "a code", error).by(provider_id);
+        broker::advance(request, login, Event::GaveUp(reason, cause)).await.map(Response::from)
     };
     outcome.await.map_err(|refusal| refusal.by(provider_id))
 }

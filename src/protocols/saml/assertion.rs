@@ -160,7 +160,7 @@ fn attributes(request: &Request, admission: &Admission) -> Element {
     let (trust, login_request) = (request.trust(), &admission.request);
     let settings = trust.service_settings(&login_request.service);
     let attribute = |(name, values): (&String, &Vec<String>)| {
-        if let Some(claim) = name.strip_prefix(crate::identity::MCP_PREFIX) {
+        if let Some(claim) = name.strip_prefix(crate::identity::PROFILE_CLAIM) {
             let values = values.iter().map(|value| element("saml:AttributeValue").text(value));
             return Some(element("saml:Attribute").attribute("Name", claim).children(values));
         }

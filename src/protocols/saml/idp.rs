@@ -8,15 +8,15 @@ pub use super::assertion::{admit, decline};
 use super::binding::Received;
 use super::message::{self, Status};
 use crate::base::error::{Kind, Refusal, Result, require_equal};
-use crate::broker::{self, Step};
+use crate::broker::{self};
 use crate::crypto::xml::{Document, Node, Verifier, ns};
 use crate::identity::{
     Comparison, LoginRequest, Prompt, Reply, RequestedContext, SamlReply, Scoping, SubjectKind,
 };
 use crate::trust::{Binding, Endpoint, SamlSp, Service, Settings};
-use crate::web::Request;
+use crate::web::{Request, Response};
 
-pub async fn single_sign_on(request: &Request) -> Result<Step> {
+pub async fn single_sign_on(request: &Request) -> Result<Response> {
     let received = Received::from_browser(request, "SAMLRequest")?;
     let document = Document::parse_message(&received.xml)?;
     message::require_kind(document.root(), ns::PROTOCOL, "AuthnRequest")?;
@@ -27,20 +27,20 @@ pub async fn single_sign_on(request: &Request) -> Result<Step> {
     let (login_request, obstacle) =
         read_request(request, &service, &received, &document).map_err(|refusal| refusal.by(&issuer))?;
     match obstacle {
-        None => broker::begin(request, login_request).await,
+        None => broker::begin(request, login_request).await.map(Response::from),
         Some(detail) => {
             Refusal::invalid("request-unsupported", format_args!("answered with {detail}"))
                 .by(&issuer)
                 .log(&request.network.name);
             answer_with_status(request, &login_request, &Status::new("Requester", Some(detail)))
                 .await
-                .map(Step::from)
+                .map(Response::from)
         }
     }
 }
 
 /// IdP-initiated login, for a service whose settings allow it.
-pub async fn start_unasked(request: &Request) -> Result<Step> {
+pub async fn start_unasked(request: &Request) -> Result<Response> {
     let params = request.params()?;
     let service: Arc<Service> = request.member(params.require("sp")?).await?;
     let trust = request.trust();
@@ -60,7 +60,7 @@ pub async fn start_unasked(request: &Request) -> Result<Step> {
     let mut login_request =
         LoginRequest::new(&service.id, default_subject_kind(sp, settings), Reply::Saml(reply));
     login_request.provider_hints.extend(params.owned("idp_hint"));
-    broker::begin(request, login_request).await
+    broker::begin(request, login_request).await.map(Response::from)
 }
 
 /// Also gives the status code of anything in a sound request that we cannot do.

@@ -16,7 +16,7 @@ use crate::crypto::xml::{Document, Element, Node, Verifier, element, ns};
 use crate::identity::NameId;
 use crate::platform::http_client::{self, AddressPolicy};
 use crate::trust::{Binding, Endpoint, Provider, SamlRole, Service};
-use crate::web::{Framing, Request};
+use crate::web::{Framing, Request, Response};
 
 /// Where partners of this side send logout messages.
 pub fn path(side: Side, by_soap: bool) -> &'static str {
@@ -28,18 +28,18 @@ pub fn path(side: Side, by_soap: bool) -> &'static str {
     }
 }
 
-pub async fn receive_from_browser(request: &Request, side: Side) -> Result<Step> {
+pub async fn receive_from_browser(request: &Request, side: Side) -> Result<Response> {
     if request.params()?.get("SAMLResponse").is_some() {
         return receive_response(request, side).await;
     }
     receive_request(request, side, Received::from_browser(request, "SAMLRequest")?).await
 }
 
-pub async fn receive_by_soap(request: &Request, side: Side) -> Result<Step> {
+pub async fn receive_by_soap(request: &Request, side: Side) -> Result<Response> {
     receive_request(request, side, Received::from_soap(&request.body)?).await
 }
 
-async fn receive_request(request: &Request, side: Side, received: Received) -> Result<Step> {
+async fn receive_request(request: &Request, side: Side, received: Received) -> Result<Response> {
     let document = Document::parse_message(&received.xml)?;
     let logout_request = received.message(&document)?;
     message::require_kind(logout_request, ns::PROTOCOL, "LogoutRequest")?;
@@ -59,7 +59,7 @@ async fn receive_request(request: &Request, side: Side, received: Received) -> R
         };
         match (signed, by_soap) {
             (true, _) => {}
-            (false, false) => return Ok(Step::ConfirmLogout(initiator)),
+            (false, false) => return Ok(Step::ConfirmLogout(initiator).into()),
             (false, true) => {
                 return Err(Refusal::invalid("unsigned", "a LogoutRequest by SOAP must be signed"));
             }
@@ -78,7 +78,7 @@ async fn receive_request(request: &Request, side: Side, received: Received) -> R
         request
             .use_once(&["logout-request", &peer.id, request_id], request.now + LIFETIME + peer.skew * 2)
             .await?;
-        Ok(Step::Logout(Logout::begin(request, &sessions, initiator).await?))
+        Ok(Step::Logout(Logout::begin(request, &sessions, initiator).await?).into())
     };
     outcome.await.map_err(|refusal: Refusal| refusal.by(&peer.id))
 }
@@ -123,7 +123,7 @@ async fn sessions_named(
     Ok(sessions.into_iter().map(|session| session.id).collect())
 }
 
-async fn receive_response(request: &Request, side: Side) -> Result<Step> {
+async fn receive_response(request: &Request, side: Side) -> Result<Response> {
     let received = Received::from_browser(request, "SAMLResponse")?;
     let document = Document::parse_message(&received.xml)?;
     let ticket = document.root().required_attribute("InResponseTo")?.strip_prefix('_').unwrap_or_default();
@@ -138,7 +138,7 @@ async fn receive_response(request: &Request, side: Side) -> Result<Step> {
     logout.record(request, &[(position, progress)]).await?;
     Ok(match side {
         Side::Service => HttpResponse::Ok().content_type("text/plain").body("Done.").into(),
-        Side::Provider => Step::ResumeLogout(logout),
+        Side::Provider => Step::ResumeLogout(logout).into(),
     })
 }
 

@@ -9,14 +9,14 @@ use super::binding::{Outgoing, Received};
 use super::message::{self, TRANSIENT, header};
 use super::response::{self, Exchange, Rules, Verdict, VerifiedAssertion};
 use crate::base::error::{Kind, Refusal, Result};
-use crate::broker::{self, Login, Proof, Step, remembered};
+use crate::broker::{self, Event, Login, remembered};
 use crate::crypto::xml::{Document, Element, Verifier, element, ns};
 use crate::identity::{
     Authentication, Comparison, Decline, Identity, LoginRequest, Prompt, RequestedContext, Scoping,
     UpstreamSession,
 };
 use crate::trust::{Binding, Endpoint, Provider, SamlIdp};
-use crate::web::{self, Framing, Request};
+use crate::web::{self, Framing, Request, Response};
 
 pub fn request_authentication(request: &Request, login: &Login, provider: &Provider) -> Result<HttpResponse> {
     let (trust, ring, idp) = (request.trust(), request.network.keys.load(), as_idp(provider)?);
@@ -45,14 +45,15 @@ pub fn request_authentication(request: &Request, login: &Login, provider: &Provi
             .optional("IsPassive", (login_request.prompt == Prompt::Never).then_some("true"))
             .child(policy.optional("Format", settings.name_id_format.and_then(message::format_of)))
             .children(
-                broker::upstream_context(request, login_request, provider)
+                request
+                    .upstream_context(login_request, provider)
                     .map(|requested_context| requested_authn_context(request, &requested_context)),
             )
             .children(settings.send_scoping.then(|| scoping(login_request)))
     })
 }
 
-pub async fn assertion_consumer(request: &Request) -> Result<Step> {
+pub async fn assertion_consumer(request: &Request) -> Result<Response> {
     let received = Received::from_browser(request, "SAMLResponse")?;
     let login = match Login::resume(request, received.relay_state.as_deref().unwrap_or_default()).await {
         Ok(login) => login,
@@ -68,7 +69,9 @@ pub async fn assertion_consumer(request: &Request) -> Result<Step> {
         drop(document);
         match verdict {
             Verdict::Asserted(assertion) => {
-                broker::finish(request, login, Proof::Brokered(identity(&provider, *assertion))).await
+                broker::advance(request, login, Event::Asserted(identity(&provider, *assertion)))
+                    .await
+                    .map(Response::from)
             }
             Verdict::Failed(status) => {
                 let reason = match status.detail.as_deref() {
@@ -77,13 +80,8 @@ pub async fn assertion_consumer(request: &Request) -> Result<Step> {
                     Some("NoAuthnContext") => Decline::ContextNotMet,
                     _ => Decline::ProviderFailed,
                 };
-                broker::abandon(
-                    request,
-                    login,
-                    reason,
-                    &Refusal::mismatch("status", "Success", status).by(&provider.id),
-                )
-                .await
+                let cause = Refusal::mismatch("status", "Success", status).by(&provider.id);
+                broker::advance(request, login, Event::GaveUp(reason, cause)).await.map(Response::from)
             }
         }
     };
@@ -92,7 +90,7 @@ pub async fn assertion_consumer(request: &Request) -> Result<Step> {
 
 /// A Response to no login of ours. Even where allowed it signs no one in, since anyone can plant one in
 /// another's browser: it leads to the service, whose own request then goes straight to this provider.
-async fn without_login(request: &Request, xml: &str, no_login: Refusal) -> Result<Step> {
+async fn without_login(request: &Request, xml: &str, no_login: Refusal) -> Result<Response> {
     let document = Document::parse_message(xml)?;
     let response = document.root();
     let issuers = std::iter::once(response).chain(response.child(ns::ASSERTION, "Assertion"));

@@ -17,7 +17,7 @@ use crate::platform::http_client::AddressPolicy;
 use crate::protocols::oidc;
 use crate::protocols::saml::logout::Peer;
 use crate::trust::{Provider, ServiceRole};
-use crate::web::{self, Request};
+use crate::web::{self, Request, Response};
 
 /// The first stage, straight after the sessions have ended.
 pub async fn start(request: &Request, mut logout: Box<Logout>) -> Result<HttpResponse> {
@@ -82,7 +82,7 @@ pub async fn resume(request: &Request, mut logout: Box<Logout>) -> Result<HttpRe
 }
 
 /// The browser's steps: `frame`, `status`, `continue` and `finish`.
-pub async fn step(request: &Request, name: &str) -> Result<Step> {
+pub async fn step(request: &Request, name: &str) -> Result<Response> {
     let params = request.params()?;
     let logout = Logout::resume(request, params.require("id")?).await?;
     Ok(match name {
@@ -91,8 +91,10 @@ pub async fn step(request: &Request, name: &str) -> Result<Step> {
             let waiting = logout.leavers.iter().any(|leaver| leaver.progress == Progress::Asked);
             web::json(actix_web::http::StatusCode::OK, &serde_json::json!({ "waiting": waiting })).into()
         }
-        "finish" => answer_initiator(request, &logout).await?.map_or(Step::ResumeLogout(logout), Step::from),
-        _ => Step::ResumeLogout(logout),
+        "finish" => answer_initiator(request, &logout)
+            .await?
+            .map_or(Step::ResumeLogout(logout).into(), Response::from),
+        _ => Step::ResumeLogout(logout).into(),
     })
 }
 

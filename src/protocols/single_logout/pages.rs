@@ -8,12 +8,12 @@ use crate::base::error::{Refusal, Result};
 use crate::base::secret::same;
 use crate::broker::{Initiator, Leaver, Logout, Progress, Session, Side, Step};
 use crate::trust::{ProviderRole, ServiceRole};
-use crate::web::{self, Frame, Framing, Request};
+use crate::web::{self, Frame, Framing, Request, Response};
 
 /// `/logout`: a GET asks, and the POST of that page signs out.
-pub async fn own_page(request: &Request) -> Result<Step> {
+pub async fn own_page(request: &Request) -> Result<Response> {
     if !request.is_post() {
-        return Ok(Step::ConfirmLogout(Initiator::Person));
+        return Ok(Step::ConfirmLogout(Initiator::Person).into());
     }
     let (params, session) = (request.params()?, Session::of_browser(request).await?);
     if session
@@ -27,7 +27,7 @@ pub async fn own_page(request: &Request) -> Result<Step> {
         .and_then(|sealed| request.unseal(&[INITIATOR], sealed))
         .unwrap_or(Initiator::Person);
     let ids: Vec<_> = session.map(|session| session.id).into_iter().collect();
-    Ok(Step::Logout(Logout::begin(request, &ids, initiator).await?))
+    Ok(Step::Logout(Logout::begin(request, &ids, initiator).await?).into())
 }
 
 /// Asks the person, if there is a session to end.

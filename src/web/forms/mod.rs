@@ -4,14 +4,16 @@
 //! and for a grave one a confirmation. If it is refused, the page comes back with what was typed.
 
 mod list;
+mod rights;
 
 use actix_web::http::StatusCode;
 
+use self::rights::Rights;
 use crate::accounts::management::Admin;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::same;
-use crate::broker::{Rights, Step, Visitor};
-use crate::web::{self, Block, Form, Frame, Page, Params, Request, Surround, Words, with_query};
+use crate::broker::{Step, Visitor};
+use crate::web::{self, Block, Form, Frame, Page, Params, Request, Response, Surround, Words, with_query};
 
 pub struct PageContext<'a> {
     pub request: &'a Request,
@@ -59,7 +61,7 @@ impl<'a> PageContext<'a> {
     }
 
     /// Has the person sign in, and come back to this page.
-    pub async fn sign_in(request: &Request) -> Result<Step> {
+    pub async fn sign_in(request: &Request) -> Result<Response> {
         let query = Some(request.http.query_string()).filter(|query| !query.is_empty());
         let path =
             format!("{}{}", request.own_path(), query.map(|query| format!("?{query}")).unwrap_or_default());
@@ -70,19 +72,19 @@ impl<'a> PageContext<'a> {
         {
             return Ok(web::redirect(&request.network.url(&path)).into());
         }
-        Visitor::sign_in(request, path).await
+        Visitor::sign_in(request, path).await.map(Response::from)
     }
 
     pub async fn serve(
         &self,
         show: impl AsyncFn() -> Result<Page>,
         act: impl AsyncFnOnce(&str) -> Result<Next>,
-    ) -> Result<Step> {
+    ) -> Result<Response> {
         let done = |address: &str| Ok(web::redirect(&with_query(address, &[("done", Some("1"))])).into());
         if !self.request.is_post() {
             let page = show().await?;
             return if self.is_export() {
-                page.export().await.map(Step::from)
+                page.export().await.map(Response::from)
             } else {
                 self.answer(&page, None)
             };
@@ -92,7 +94,8 @@ impl<'a> PageContext<'a> {
                 Kind::Forbidden,
                 "csrf",
                 "the form did not come from a page of this session",
-            ));
+            )
+            .shown_as("error_form"));
         }
         let action = self.form.require("action")?;
         if let Some(&(action, question)) =
@@ -104,10 +107,10 @@ impl<'a> PageContext<'a> {
             Ok(Next::SamePage) => done(&self.here(&[])),
             Ok(Next::Redirect(address)) => done(&address),
             Ok(Next::Page(page)) => self.answer(&page, None),
-            Ok(Next::Farewell(page)) => {
-                page.render(StatusCode::OK, Frame::new(self.request), &Surround::default()).map(Step::from)
-            }
-            Ok(Next::Step(step)) => Ok(step),
+            Ok(Next::Farewell(page)) => page
+                .render(StatusCode::OK, Frame::new(self.request), &Surround::default())
+                .map(Response::from),
+            Ok(Next::Step(step)) => Ok(step.into()),
             Err(refusal) if refusal.kind == Kind::Unavailable => Err(refusal),
             Err(refusal) => {
                 let mut page = show().await?;
@@ -122,7 +125,7 @@ impl<'a> PageContext<'a> {
         }
     }
 
-    pub fn answer(&self, page: &Page, fault: Option<&Refusal>) -> Result<Step> {
+    pub fn answer(&self, page: &Page, fault: Option<&Refusal>) -> Result<Response> {
         let account = &self.visitor.account;
         let name = account.attributes.get("display_name").and_then(|names| names.first());
         let surround = Surround {
@@ -142,7 +145,7 @@ impl<'a> PageContext<'a> {
             false => Frame::new(self.request).translatable(self.request.own_path(), &self.lasting_query()),
         };
         page.render(fault.map_or(StatusCode::OK, |refusal| web::status_of(refusal.kind)), frame, &surround)
-            .map(Step::from)
+            .map(Response::from)
     }
 
     pub fn admin(&self) -> Admin<'_> {

@@ -117,9 +117,9 @@ async fn caller(request: &Request, by_certificate: bool) -> Result<Caller> {
         .by(&bearer.client)
     };
     let sign_in = bearer.sign_in.as_ref().ok_or_else(outsider)?;
-    let is_within = trust.meet(&bearer.client, &sign_in.provider, request.now)?.in_registry;
-    let member =
-        sign_in.registry_member(request, &request.gateway.accounts.current(&sign_in.person).await?).await?;
+    let is_within = trust.meet(&bearer.client, &sign_in.provider, request.now)?.is_in_registry();
+    let account = request.gateway.accounts.current(&sign_in.person).await?;
+    let member = super::login::member(request, sign_in, &account).await?;
     let channel =
         if trust.is_local(&bearer.client) { Channel::Token } else { Channel::ServiceToken(&bearer.client) };
     let caller = registry.caller_for(&member.filter(|_| is_within).ok_or_else(outsider)?, channel).await?;

@@ -162,7 +162,7 @@ async fn apply(call: &Call<'_>, fields: OrganisationFields) -> Result<Organisati
     let (request, registry) = (call.request, registry(call)?);
     let limit = registry.settings.applications_per_hour;
     for (sender, limit) in
-        [(request.client_block(), i64::from(limit)), ("anyone".into(), i64::from(limit) * 20)]
+        [(request.browser.address.to_string(), i64::from(limit)), ("anyone".into(), i64::from(limit) * 20)]
     {
         if request
             .slot::<Counter>(&["applications", &sender])

@@ -188,8 +188,9 @@ pub fn revoked(how: &Revocation) -> Refusal {
         "certificate-revoked",
         format_args!("revoked on {} as {}", clock::format(how.at), how.reason),
     )
+    .shown_as("error_certificate")
 }
 
 pub fn refuse(detail: impl std::fmt::Display) -> Refusal {
-    Refusal::new(Kind::Unauthenticated, "certificate", detail)
+    Refusal::new(Kind::Unauthenticated, "certificate", detail).shown_as("error_certificate")
 }

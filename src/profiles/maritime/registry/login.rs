@@ -5,7 +5,7 @@ use super::{Caller, Mrn, Registry, Role};
 use crate::accounts::{Account, MRN};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::crypto::keys::Certificate;
-use crate::identity::{Attributes, MCP_PREFIX};
+use crate::identity::{Attributes, PROFILE_CLAIM};
 use crate::profiles::maritime::pki::foreign::{ForeignCache, ForeignRegistry};
 use crate::profiles::maritime::pki::{self, Holder, chain};
 use crate::storage::directory::Change;
@@ -239,7 +239,7 @@ impl Registry<'_> {
         let single = holder.claims.iter().map(|(claim, value)| (*claim, Some(value.clone()))).chain(single);
         let lists = [("permissions", permissions), ("roles", roles), ("acting_on_behalf_of", acting_for)];
         let all = single.map(|(claim, value)| (claim, Vec::from_iter(value))).chain(lists);
-        Ok(all.map(|(claim, values)| (format!("{MCP_PREFIX}{claim}"), values)).collect())
+        Ok(all.map(|(claim, values)| (format!("{PROFILE_CLAIM}{claim}"), values)).collect())
     }
 
     /// Another registry vouches only for MRNs under its own id.

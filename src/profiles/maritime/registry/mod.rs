@@ -84,7 +84,7 @@ impl Caller {
 
 impl<'a> Registry<'a> {
     pub fn new(gateway: &'a Gateway, caller: Caller, now: Time) -> Result<Self> {
-        let parts = gateway.config.registry.as_ref().zip(gateway.pki.load_full());
+        let parts = gateway.config.registry.as_ref().zip(super::authorities(gateway));
         let (settings, pki) =
             parts.ok_or_else(|| Refusal::not_found("[registry] in this gateway's settings"))?;
         Ok(Self { gateway, settings, pki, caller, now })

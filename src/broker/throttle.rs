@@ -2,9 +2,9 @@
 
 use chrono::TimeDelta;
 
+use super::Context;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::storage::state::Counter;
-use crate::web::Request;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Guessed {
@@ -15,36 +15,32 @@ pub enum Guessed {
 /// `guess` gives `None` for a wrong one. Attempts are counted before it runs, so that parallel guesses
 /// cannot outrun the limit.
 pub async fn throttled<T>(
-    request: &Request,
+    context: &Context,
     secret: Guessed,
     account: &str,
     guess: impl Future<Output = Result<Option<T>>>,
 ) -> Result<Option<T>> {
-    let (store, limits, address) =
-        (&request.gateway.store, &request.gateway.config.passwords, request.client_block());
+    let store = &context.gateway.store;
+    let limits = &context.gateway.config.passwords;
+    let address = context.browser.address.to_string();
     let mut counters = vec![
         ("address", address.as_str(), limits.failures_per_address, limits.window.0),
         ("account", account, limits.failures_per_account, limits.window.0),
     ];
-    // At the usual pace, someone with the password would hit a code within about a year.
-    counters.extend((secret == Guessed::Code).then_some((
-        "account in 30 days",
-        account,
-        MAX_CODES,
-        TimeDelta::days(30),
-    )));
-    let (mut counted, mut exceeded) = (Vec::new(), None);
+    if secret == Guessed::Code {
+        // At the usual pace, someone with the password would hit a code within about a year.
+        counters.push(("account in 30 days", account, MAX_CODES, TimeDelta::days(30)));
+    }
+    let mut counted = Vec::new();
+    let mut exceeded = None;
     for (kind, name, limit, window) in counters {
         // Not by network: the networks share their accounts.
-        let slot = store.slot::<Counter>(&["failures", &format!("{secret:?}"), kind, name], request.now);
-        let total = slot.count(1, request.now + window).await?;
+        let slot = store.slot::<Counter>(&["failures", &format!("{secret:?}"), kind, name], context.now);
+        let total = slot.count(1, context.now + window).await?;
         counted.push(slot);
         if total > i64::from(limit) {
-            exceeded = Some(Refusal::new(
-                Kind::Throttled,
-                "throttle",
-                format_args!("more than {limit} failures for one {kind}"),
-            ));
+            let detail = format_args!("more than {limit} failures for one {kind}");
+            exceeded = Some(Refusal::new(Kind::Throttled, "throttle", detail).shown_as("error_throttled"));
             break;
         }
     }
@@ -54,7 +50,7 @@ pub async fn throttled<T>(
     };
     if !matches!(outcome, Ok(None)) {
         for slot in counted {
-            slot.count(-1, request.now).await?;
+            slot.count(-1, context.now).await?;
         }
     }
     outcome

@@ -1,10 +1,10 @@
-//! What a request leaves in the log, the journal and the metrics.
+//! What a request leaves in the log, the login history and the metrics.
 
-use super::Request;
+use super::Context;
 use crate::base::error::{Kind, Refusal};
 use crate::platform::login_history::{LoginTrace, Refused};
 
-impl Request {
+impl Context {
     /// Says that this request is a step of a login, and how far that has come.
     pub fn note_login(&self, trace: LoginTrace) {
         self.note_service(&trace.service);
@@ -12,7 +12,14 @@ impl Request {
     }
 
     pub fn follow(&self, step: impl FnOnce(&mut LoginTrace)) {
-        self.trace.borrow_mut().as_mut().map(step);
+        if let Some(trace) = self.trace.borrow_mut().as_mut() {
+            step(trace);
+        }
+    }
+
+    /// Whether this is a step of an administrator's test of a provider.
+    pub fn is_test_login(&self) -> bool {
+        self.trace.borrow().as_ref().is_some_and(|trace| trace.is_test)
     }
 
     /// Counts this request's login, if it is a step of one, and only once.
@@ -22,8 +29,9 @@ impl Request {
         if self.gateway.config.metrics.is_some() {
             let pair =
                 provider.and_then(|(provider, _)| self.trust().meet(&service, &provider, self.now).ok());
-            let circle = pair.and_then(|pair| pair.circles.into_iter().next());
-            self.gateway.metrics.login(&self.network.name, &circle.unwrap_or_default(), outcome);
+            let circle = pair.as_ref().and_then(|pair| pair.circles().first());
+            let circle = circle.map_or("", |shared| &shared.circle.name);
+            self.gateway.metrics.login(&self.network.name, circle, outcome);
         }
     }
 
@@ -35,15 +43,15 @@ impl Request {
 
     /// Returns the reference.
     pub fn log(&self, refusal: &Refusal) -> String {
-        let (reference, trace) = (refusal.log(&self.network.name), self.trace.borrow().clone());
+        let reference = refusal.log(&self.network.name);
+        let trace = self.trace.borrow().clone();
         // A mistyped address says nothing about logins.
         if trace.is_some() || refusal.kind != Kind::NotFound {
             let Refusal { check, detail, partner, .. } = refusal.clone();
-            let (at, network) = (self.now, self.network.name.clone());
             self.gateway.login_history.note(Refused {
                 reference: reference.clone(),
-                at,
-                network,
+                at: self.now,
+                network: self.network.name.clone(),
                 check: check.into(),
                 detail,
                 partner,

@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 
-use super::{Login, Proof, Session, Step, admission};
+use super::flow::Proof;
+use super::{Context, Login, Session, Step, admission};
 use crate::accounts::Account;
 use crate::base::error::{Kind, Result};
 use crate::identity::{Attributes, Authentication, LoginRequest, Reply, SubjectKind};
-use crate::trust::{Mapped, OWN_PAGES, Provider};
-use crate::web::Request;
+use crate::policy::{self, Mapped};
+use crate::trust::{OWN_PAGES, Provider};
 
 /// Someone with a session that holds at this moment.
 pub struct Visitor {
     pub session: Session,
+    /// With all the attributes that count, those of their provider included.
     pub account: Account,
 }
 
@@ -24,23 +26,14 @@ pub struct Trial {
 }
 
 impl Visitor {
-    pub async fn of(context: &Request) -> Result<Option<Self>> {
+    pub async fn of(context: &Context) -> Result<Option<Self>> {
         let Some(session) = Session::of_browser(context).await? else { return Ok(None) };
         let Some(sign_in) = session.current_sign_in(context) else { return Ok(None) };
-        let authorised = async {
-            let pair = sign_in.meet(context, OWN_PAGES).await?;
-            admission::authorise(
-                context,
-                &pair,
-                sign_in,
-                context.gateway.accounts.current(&sign_in.person).await?,
-            )
-            .await
-        };
-        let account = match authorised.await {
+        let (mut account, allowed) = match admission::recheck(context, sign_in, OWN_PAGES, None).await {
             Err(refusal) if refusal.kind != Kind::Unavailable => return Ok(None),
             other => other?,
         };
+        account.attributes = allowed.attributes;
         if session.is_due_for_touch(context) {
             session.keep_alive(context, &sign_in.person).await?;
         }
@@ -48,31 +41,29 @@ impl Visitor {
     }
 
     /// Starts a login that ends at `path`, one of our own.
-    pub async fn sign_in(context: &Request, path: String) -> Result<Step> {
+    pub async fn sign_in(context: &Context, path: String) -> Result<Step> {
         super::begin(context, LoginRequest::new(OWN_PAGES, SubjectKind::Pairwise, Reply::Own(path))).await
     }
 }
 
 impl Trial {
-    pub async fn begin(context: &Request, provider: &str) -> Result<Step> {
-        let (provider, request) = (
-            context.meet(OWN_PAGES, provider).await?.provider,
-            LoginRequest::new(OWN_PAGES, SubjectKind::Pairwise, Reply::Trial),
-        );
+    pub async fn begin(context: &Context, provider: &str) -> Result<Step> {
+        let provider = Arc::clone(context.meet(OWN_PAGES, provider).await?.provider());
+        let request = LoginRequest::new(OWN_PAGES, SubjectKind::Pairwise, Reply::Trial);
         Ok(Step::Authenticate(Login::start(context, request, Some(&provider), None).await?, provider))
     }
 
-    pub(super) fn of(context: &Request, provider: Arc<Provider>, proof: Proof) -> Self {
-        let (mapped, sent, authentication) = match proof {
+    pub(super) fn of(context: &Context, provider: &Arc<Provider>, proof: Proof) -> Self {
+        let provider = Arc::clone(provider);
+        match proof {
             Proof::Brokered(identity) => {
-                (context.trust().map(&provider, &identity), identity.attributes, identity.authentication)
+                let mapped = policy::map(context.policy(&context.trust()), &provider, &identity);
+                Self { provider, sent: identity.attributes, authentication: identity.authentication, mapped }
             }
-            Proof::Local(Account { person, attributes, .. }, authentication) => (
-                Ok(Mapped { subject: person.login, attributes, withheld: Vec::new() }),
-                Attributes::new(),
-                authentication,
-            ),
-        };
-        Self { provider, sent, authentication, mapped }
+            Proof::Local(Account { person, attributes, .. }, authentication) => {
+                let mapped = Ok(Mapped { subject: person.login, attributes, withheld: Vec::new() });
+                Self { provider, sent: Attributes::new(), authentication, mapped }
+            }
+        }
     }
 }

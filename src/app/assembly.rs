@@ -1,0 +1,30 @@
+//! Puts a gateway together with its profiles.
+
+use std::path::Path;
+
+use super::diagnostics;
+use crate::base::clock::Clock;
+use crate::broker::gateway::Gateway;
+use crate::config::Findings;
+use crate::profiles::{maritime, openwis};
+use crate::trust::Catalogue;
+use crate::web::branding::Brand;
+
+/// Reads the files and opens the embedded back ends, making missing keys. Calls no one.
+pub fn open(config_path: &Path, clock: Clock) -> Result<Gateway, String> {
+    let mut findings = Findings::default();
+    let config = diagnostics::load(config_path, &mut findings);
+    let config = findings.accept(config)?;
+    let catalogue = Catalogue::load(&config, Some(&config.data_dir()), clock.now(), &mut findings);
+    let catalogue = findings.accept(Some(catalogue))?;
+    for warning in &findings.warnings {
+        tracing::warn!("{warning}");
+    }
+
+    let brand = Brand::load(&config.pages, &config.home).map_err(|(_, problem)| problem)?;
+    let mut gateway = Gateway::open(config, catalogue, clock)?;
+    gateway.attach(brand);
+    openwis::install(&mut gateway);
+    maritime::install(&mut gateway)?;
+    Ok(gateway)
+}

@@ -1,0 +1,60 @@
+//! What the broker knows of the caller, and what it asks a browser to keep. `web` reads and writes the
+//! headers.
+
+use std::cell::RefCell;
+
+use crate::platform::rate_limit::AddressBlock;
+
+pub struct Browser {
+    pub address: AddressBlock,
+    /// Our own cookies on this network, by their short names.
+    cookies: Vec<(String, String)>,
+    /// The value of `_saml_idp`, as sent.
+    pub(super) common_domain_cookie: Option<String>,
+    changes: RefCell<Vec<CookieChange>>,
+}
+
+pub enum CookieChange {
+    /// Without `seconds` the cookie ends with the browser.
+    Own { name: String, value: String, seconds: Option<i64> },
+    /// The new value of `_saml_idp`. An empty one removes it.
+    CommonDomain(String),
+}
+
+impl Browser {
+    pub fn new(
+        address: AddressBlock,
+        cookies: Vec<(String, String)>,
+        common_domain_cookie: Option<String>,
+    ) -> Self {
+        Self { address, cookies, common_domain_cookie, changes: RefCell::default() }
+    }
+
+    pub fn cookie(&self, name: &str) -> Option<&str> {
+        self.cookies.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
+    }
+
+    /// The values of our cookies whose name starts like this.
+    pub fn cookies_starting(&self, start: &str) -> impl Iterator<Item = &str> {
+        self.cookies.iter().filter(move |(name, _)| name.starts_with(start)).map(|(_, value)| value.as_str())
+    }
+
+    /// The value must need no escaping.
+    pub fn set_cookie(&self, name: &str, value: &str, seconds: Option<i64>) {
+        self.change(CookieChange::Own { name: name.into(), value: value.into(), seconds });
+    }
+
+    pub fn remove_cookie(&self, name: &str) {
+        if self.cookie(name).is_some() {
+            self.set_cookie(name, "", Some(0));
+        }
+    }
+
+    pub fn take_changes(&self) -> Vec<CookieChange> {
+        self.changes.take()
+    }
+
+    pub(super) fn change(&self, change: CookieChange) {
+        self.changes.borrow_mut().push(change);
+    }
+}

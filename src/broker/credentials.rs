@@ -1,0 +1,47 @@
+//! Checks of a local account's password and codes, within the limits on guessing.
+
+use super::Context;
+use super::throttle::{Guessed, throttled};
+use crate::accounts::management::Caller;
+use crate::accounts::{Account, Factor, Person};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::text::ignoring_case;
+
+/// What was typed as a name is not logged: it is often a password.
+pub async fn check_password(context: &Context, username: &str, password: &str) -> Result<Account> {
+    let guess = context.gateway.accounts.verify_password(username, password);
+    let guess = context.gateway.limits.password_checks.run(context.browser.address, guess);
+    let account = throttled(context, Guessed::Password, &ignoring_case(username), guess).await?;
+    account.ok_or_else(|| {
+        Refusal::invalid("password", "the name or password is wrong").shown_as("password_wrong")
+    })
+}
+
+/// Uses the code up.
+pub async fn check_code(context: &Context, account: &Account, code: &str) -> Result<()> {
+    let accounts = &context.gateway.accounts;
+    let guess = async { Ok(accounts.spend_code(&account.entry, code, context.now).await?.then_some(())) };
+    // By factor, so that a new password, which a mailbox can give, buys no more guesses.
+    let mark = accounts.factor(&account.entry)?.ok_or_else(wrong_code)?.mark();
+    throttled(context, Guessed::Code, &mark, guess).await?.ok_or_else(wrong_code)
+}
+
+/// Gives the person as they are from now on, and the recovery codes.
+pub async fn enrol(
+    context: &Context,
+    account: &Account,
+    mut factor: Factor,
+    code: &str,
+) -> Result<(Person, Vec<String>)> {
+    if !factor.spend(code, context.now) {
+        return Err(wrong_code());
+    }
+    let enrolled = context.gateway.accounts.add_factor(account, factor).await?;
+    context.admin(Caller::person(account)).record_own_change(account, "second_factor=true").await?;
+    Ok(enrolled)
+}
+
+fn wrong_code() -> Refusal {
+    Refusal::new(Kind::Forbidden, "second-factor", "the code is wrong or was used before")
+        .shown_as("code_wrong")
+}

@@ -1,0 +1,37 @@
+//! How a profile takes part in a login, where that needs the directory or the network.
+//! What needs neither is a [`crate::policy::Rule`].
+
+use std::pin::Pin;
+
+use super::{Context, SignIn};
+use crate::accounts::Account;
+use crate::base::error::Result;
+use crate::identity::Attributes;
+use crate::policy::Mapped;
+use crate::trust::{Provider, TrustedPair};
+
+pub type Pending<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + 'a>>;
+
+pub trait Profile: Send + Sync {
+    /// Someone has signed in at a provider that a registered organisation owns.
+    fn enrol<'a>(
+        &'a self,
+        context: &'a Context,
+        provider: &'a Provider,
+        mapped: &'a Mapped,
+        account: &'a mut Account,
+    ) -> Pending<'a, ()>;
+
+    /// What the profile knows of the person, under [`crate::identity::PROFILE_CLAIM`]. It is asked before
+    /// every decision, and an error denies them.
+    fn claims<'a>(
+        &'a self,
+        context: &'a Context,
+        pair: &'a TrustedPair,
+        sign_in: &'a SignIn,
+        account: &'a Account,
+    ) -> Pending<'a, Attributes>;
+
+    /// Whether the person administers something of the profile's, and so may need a second factor.
+    fn is_administrator<'a>(&'a self, context: &'a Context, account: &'a Account) -> Pending<'a, bool>;
+}

@@ -1,0 +1,46 @@
+//! What a pair would release of anyone, for `fedgate explain` and the console.
+
+use super::release::releasable;
+use crate::trust::{LOCAL, Trust, TrustedPair};
+
+pub struct Released<'a> {
+    pub name: &'a str,
+    pub wire_name: &'a str,
+    /// What an OIDC client must ask for.
+    pub scope: Option<&'a str>,
+    pub assertable: Assertable<'a>,
+    /// Left out beside a persistent NameID, which is the same identifier.
+    pub yields_to_name_id: bool,
+}
+
+/// Which of the provider's values count.
+pub enum Assertable<'a> {
+    Any,
+    Fitting(&'a [String]),
+    None,
+}
+
+pub fn explain<'a>(trust: &'a Trust, pair: &TrustedPair) -> Vec<Released<'a>> {
+    let is_saml = pair.service().saml().is_some();
+    let provider = &pair.provider().id;
+    let settings = trust.service_settings(&pair.service().id);
+    let names = releasable(trust, pair);
+    let mut released = Vec::new();
+    for (name, definition) in trust.attributes().iter().filter(|(name, _)| names.contains(name)) {
+        let usual = if is_saml { definition.saml.first() } else { definition.oidc.first() };
+        let Some(wire_name) = settings.attribute_names.get(name).or(usual) else { continue };
+        let assertable = match trust.provider_settings(provider).may_assert.get(name) {
+            Some(patterns) => Assertable::Fitting(patterns),
+            None if definition.grants_rights && provider != LOCAL => Assertable::None,
+            None => Assertable::Any,
+        };
+        released.push(Released {
+            name,
+            wire_name,
+            scope: (!is_saml).then_some(definition.scope.as_str()),
+            assertable,
+            yields_to_name_id: is_saml && settings.is_targeted_id(name),
+        });
+    }
+    released
+}

@@ -1,0 +1,109 @@
+//! Who is let in and what is released. Pure functions: no clock, no store and no network.
+//!
+//! [`decide`] is the one decision. A new login, a reused session, a token and our own pages all pass
+//! it, so they cannot disagree. Uses `trust` and what is above it.
+
+mod assurance;
+mod explain;
+mod mapping;
+mod release;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+
+pub use self::assurance::{Freshness, Shortfall, check_assurance, upstream_context};
+pub use self::explain::{Assertable, Released, explain};
+pub use self::mapping::{Mapped, map};
+pub use self::release::Scopes;
+use crate::base::error::{Refusal, Result};
+use crate::identity::{Attributes, Authentication, Levels, RequestedContext};
+use crate::trust::{Trust, TrustedPair};
+
+/// What the operator has configured.
+#[derive(Clone, Copy)]
+pub struct Policy<'a> {
+    pub trust: &'a Trust,
+    pub levels: &'a Levels,
+    pub rules: &'a [Box<dyn Rule>],
+}
+
+/// All that a decision depends on.
+pub struct Facts<'a> {
+    pub policy: Policy<'a>,
+    /// Without it there is nothing to decide: the trust rule comes first.
+    pub pair: &'a TrustedPair,
+    pub asked: Asked<'a>,
+    pub authentication: &'a Authentication,
+    pub person: PersonFacts<'a>,
+}
+
+/// What a service asks for this once, beyond its settings.
+#[derive(Clone, Copy, Default)]
+pub struct Asked<'a> {
+    pub context: Option<&'a RequestedContext>,
+    pub freshness: Option<Freshness>,
+    /// Only OIDC lets a service ask for less than is released to it.
+    pub scopes: Option<Scopes<'a>>,
+}
+
+pub struct PersonFacts<'a> {
+    pub login: &'a str,
+    /// How this service knows the person: the attribute `id`.
+    pub identifier: String,
+    /// What the directory holds.
+    pub stored: &'a Attributes,
+    /// What their provider said when they signed in.
+    pub asserted: &'a Attributes,
+    /// What profiles know of them, under [`crate::identity::PROFILE_CLAIM`].
+    pub profile_claims: Attributes,
+    pub centre: Option<&'a str>,
+    pub is_centre_administrator: bool,
+    pub is_domain_administrator: bool,
+}
+
+pub enum Decision {
+    Deny(Refusal),
+    /// Another authentication may do.
+    StepUp(Shortfall),
+    Allow(Allowed),
+}
+
+pub struct Allowed {
+    /// All that counts of the person at this service.
+    pub attributes: Attributes,
+    /// The attributes as they will be sent.
+    pub released: Attributes,
+    /// The address that may serve as a subject: released, and not marked as unverified.
+    pub address: Option<String>,
+    /// Whether the service also gets the attribute `session_token`, which only a session can give.
+    pub sends_session_token: bool,
+}
+
+/// How a profile takes part in mapping and in the decision.
+pub trait Rule: Send + Sync {
+    /// Brings a provider's values into our forms, before `may_assert` is applied.
+    fn read_values(&self, attributes: &mut Attributes);
+
+    /// Refuses the person, or narrows what counts of them at this service.
+    fn admit(&self, facts: &Facts<'_>, attributes: &mut Attributes) -> Result<()>;
+
+    /// Brings released values into the service's forms. `names` are all that it may get.
+    fn write_values(&self, facts: &Facts<'_>, names: &BTreeSet<&str>, released: &mut Attributes);
+}
+
+pub fn decide(facts: &Facts<'_>) -> Decision {
+    let service = &facts.pair.service().id;
+    if let Err(shortfall) = check_assurance(facts.policy, service, facts.asked, facts.authentication) {
+        return Decision::StepUp(shortfall);
+    }
+    let mut attributes = mapping::merge(facts);
+    for rule in facts.policy.rules {
+        if let Err(refusal) = rule.admit(facts, &mut attributes) {
+            return Decision::Deny(refusal);
+        }
+    }
+    Decision::Allow(release::release(facts, attributes))
+}

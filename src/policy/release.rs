@@ -1,0 +1,77 @@
+//! Which attributes a service gets.
+
+use std::collections::BTreeSet;
+
+use super::{Allowed, Facts};
+use crate::identity::{Attributes, PROFILE_CLAIM, first_value};
+use crate::trust::{Trust, TrustedPair};
+
+/// What an OIDC client has asked for (OIDC Core 5.4 and 5.5).
+#[derive(Clone, Copy)]
+pub struct Scopes<'a> {
+    pub scopes: &'a [String],
+    pub claims: &'a [String],
+}
+
+pub(super) fn release(facts: &Facts<'_>, attributes: Attributes) -> Allowed {
+    let names = releasable(facts.policy.trust, facts.pair);
+    let mut released = Attributes::new();
+    for (name, values) in &attributes {
+        if !values.is_empty() && (names.contains(name.as_str()) || name.starts_with(PROFILE_CLAIM)) {
+            released.insert(name.clone(), values.clone());
+        }
+    }
+    if names.contains("id") {
+        released.insert("id".into(), vec![facts.person.identifier.clone()]);
+    }
+    for rule in facts.policy.rules {
+        rule.write_values(facts, &names, &mut released);
+    }
+    released.retain(|name, _| is_asked_for(facts, name));
+
+    let is_verified = first_value(&attributes, "email_verified").is_none_or(|verified| verified == "true");
+    let address = first_value(&attributes, "email").filter(|_| is_verified && names.contains("email"));
+    Allowed {
+        address: address.map(Into::into),
+        sends_session_token: names.contains("session_token") && is_asked_for(facts, "session_token"),
+        attributes,
+        released,
+    }
+}
+
+/// The service's own `release`, else what the shared circles release. A circle that has the service
+/// from a feed releases only what its metadata requests.
+pub(super) fn releasable<'a>(trust: &'a Trust, pair: &'a TrustedPair) -> BTreeSet<&'a str> {
+    if let Some(own) = &trust.service_settings(&pair.service().id).release {
+        return own.iter().map(String::as_str).collect();
+    }
+    let is_requested = |name: &str| {
+        let mut requested = pair.service().saml().into_iter().flat_map(|sp| &sp.requested_attributes);
+        requested.any(|theirs| trust.attributes().name_of(theirs) == Some(name))
+    };
+    let mut names = BTreeSet::new();
+    // Most circles release the same, and our own pages are in all of them.
+    let mut last_added: &[String] = &[];
+    for shared in pair.circles() {
+        let listed = &shared.circle.release;
+        if !shared.names_service {
+            names.extend(listed.iter().map(String::as_str).filter(|name| is_requested(name)));
+        } else if listed != last_added {
+            names.extend(listed.iter().map(String::as_str));
+            last_added = listed;
+        }
+    }
+    names
+}
+
+fn is_asked_for(facts: &Facts<'_>, name: &str) -> bool {
+    let Some(asked) = facts.asked.scopes else { return true };
+    if name.starts_with(PROFILE_CLAIM) {
+        return true;
+    }
+    let trust = facts.policy.trust;
+    let Some(definition) = trust.attributes().get(name) else { return false };
+    let renames = &trust.service_settings(&facts.pair.service().id).attribute_names;
+    let Some(claim) = renames.get(name).or(definition.oidc.first()) else { return false };
+    asked.scopes.contains(&definition.scope) || asked.claims.contains(claim)
+}

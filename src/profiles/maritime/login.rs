@@ -1,0 +1,95 @@
+//! The registry's part in every login.
+
+use super::registry::login::{Channel, Member};
+use super::registry::{Caller, Registry};
+use crate::accounts::{Account, MRN};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::broker::{Context, Pending, Profile, SignIn};
+use crate::crypto::keys::Certificate;
+use crate::identity::{Attributes, first_value};
+use crate::policy::Mapped;
+use crate::trust::{Provider, TrustedPair};
+
+/// It is installed also without `[registry]`, so that a registry user never passes for an ordinary one.
+pub struct RegistryLogin;
+
+impl Profile for RegistryLogin {
+    fn enrol<'a>(
+        &'a self,
+        context: &'a Context,
+        provider: &'a Provider,
+        mapped: &'a Mapped,
+        account: &'a mut Account,
+    ) -> Pending<'a, ()> {
+        Box::pin(async move {
+            let Some(owner) = &provider.listing.owner else { return Ok(()) };
+            let sends_username = provider.oidc().is_some()
+                || context.trust().provider_settings(&provider.id).attribute_names.contains_key("username");
+            let username = first_value(&mapped.attributes, "username").filter(|_| sends_username);
+            let username = username.unwrap_or(&mapped.subject);
+            registry(context)?.enrol(&owner.mrn, account, username, &mapped.attributes).await
+        })
+    }
+
+    fn claims<'a>(
+        &'a self,
+        context: &'a Context,
+        pair: &'a TrustedPair,
+        sign_in: &'a SignIn,
+        account: &'a Account,
+    ) -> Pending<'a, Attributes> {
+        // Most logins end here, and need not make room for the large future below.
+        if sign_in.authentication.certificate.is_none() && !is_registered(account) {
+            return Box::pin(async { Ok(Attributes::new()) });
+        }
+        Box::pin(async move {
+            // Any approved organisation can make accounts, so these must not open the domain's other circles.
+            if is_registered(account) && !pair.is_in_registry() {
+                let login = &account.person.login;
+                let detail = format_args!(
+                    "{login} is a registry user, and this service is outside the registry's circle"
+                );
+                return Err(Refusal::new(Kind::Untrusted, "circle", detail).by(&pair.service().id));
+            }
+            match member(context, sign_in, account).await? {
+                Some(member) if pair.is_in_registry() => registry(context)?.claims(&member).await,
+                _ => Ok(Attributes::new()),
+            }
+        })
+    }
+
+    fn is_administrator<'a>(&'a self, context: &'a Context, account: &'a Account) -> Pending<'a, bool> {
+        Box::pin(async move { Ok(administrator(context, account).await?.is_some()) })
+    }
+}
+
+/// Who this is in the registry now. A certificate's chain and revocation are checked again.
+pub async fn member(context: &Context, sign_in: &SignIn, account: &Account) -> Result<Option<Member>> {
+    if let Some(pem) = &sign_in.authentication.certificate {
+        let chain = Certificate::from_pem(pem).unwrap_or_default();
+        return registry(context)?.verify_certificate(&chain).await.map(Some);
+    }
+    if !is_registered(account) {
+        return Ok(None);
+    }
+    registry(context)?.member_behind(account).await
+}
+
+/// The rights of a registry user who has more than the role that all of them have.
+pub async fn administrator(context: &Context, account: &Account) -> Result<Option<Caller>> {
+    if !is_registered(account) || !context.has_registry() {
+        return Ok(None);
+    }
+    let registry = registry(context)?;
+    let Some(member) = registry.member_behind(account).await? else { return Ok(None) };
+    let caller = registry.caller_for(&member, Channel::Token).await?;
+    Ok(caller.is_administrator().then_some(caller))
+}
+
+fn is_registered(account: &Account) -> bool {
+    account.entry.first(MRN).is_some()
+}
+
+fn registry(context: &Context) -> Result<Registry<'_>> {
+    Registry::new(&context.gateway, Caller::default(), context.now)
+}

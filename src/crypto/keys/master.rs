@@ -13,6 +13,29 @@ use crate::base::secret::{framed, from_base64url, random_bytes, to_base64url};
 #[derive(Clone)]
 pub struct MasterKey(hmac::Key);
 
+/// How the plain text of a sealed value is encoded. Its number is the value's first byte.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SealFormat {
+    Json = 1,
+    /// MessagePack with fields by position.
+    Positional = 2,
+    /// MessagePack with fields by name.
+    Named = 3,
+}
+
+impl SealFormat {
+    const ALL: [Self; 3] = [Self::Json, Self::Positional, Self::Named];
+
+    /// Goes into the key, so that a value cannot be passed off as one of another format.
+    fn purpose(self) -> &'static str {
+        match self {
+            Self::Json => "seal",
+            Self::Positional => "seal-2",
+            Self::Named => "seal-3",
+        }
+    }
+}
+
 impl MasterKey {
     pub fn open(keys_dir: &Path) -> Result<Self, String> {
         let path = keys_dir.join("master.key");
@@ -40,63 +63,52 @@ impl MasterKey {
         hmac::sign(&self.0, &framed(purpose.iter().chain(parts)))
     }
 
-    /// Encrypts a value so that it opens only in the same context.
+    /// Encrypts a value as JSON, so that it opens only in the same context.
     pub fn seal(&self, context: &[&str], value: &impl Serialize) -> Result<Vec<u8>> {
-        self.encrypt(context, JSON, |plain| serde_json::to_writer(plain, value).is_ok())
-    }
-
-    /// Smaller and quicker, as it names no fields. So the type's fields must keep their order, and
-    /// a new one goes last, with a default.
-    pub fn seal_compact(&self, context: &[&str], value: &impl Serialize) -> Result<Vec<u8>> {
-        self.encrypt(context, MESSAGE_PACK, |plain| rmp_serde::encode::write(plain, value).is_ok())
+        let plain = serde_json::to_vec(value).map_err(|_| not_sealed())?;
+        self.encrypt(SealFormat::Json, context, &plain)
     }
 
     pub fn unseal<T: DeserializeOwned>(&self, context: &[&str], sealed: &[u8]) -> Option<T> {
-        let plain = self.decrypt(context, sealed)?;
-        match sealed.first() {
-            Some(&MESSAGE_PACK) => rmp_serde::from_slice(&plain).ok(),
-            _ => serde_json::from_slice(&plain).ok(),
-        }
+        let (SealFormat::Json, plain) = self.decrypt(context, sealed)? else { return None };
+        serde_json::from_slice(&plain).ok()
     }
 
-    pub fn decrypt(&self, context: &[&str], sealed: &[u8]) -> Option<Vec<u8>> {
-        let (&version, rest) = sealed.split_first()?;
-        let (salt, body) = rest.split_at_checked(SALT)?;
-        let (key, mut body) = (self.single_use_key(version, context, salt)?, body.to_vec());
-        let length = key.open_in_place(zero_nonce(), aead::Aad::empty(), &mut body).ok()?.len();
-        body.truncate(length);
-        Some(body)
-    }
-
-    fn encrypt(
-        &self,
-        context: &[&str],
-        version: u8,
-        write: impl FnOnce(&mut Vec<u8>) -> bool,
-    ) -> Result<Vec<u8>> {
-        let (salt, mut sealed) = (random_bytes::<SALT>(), Vec::with_capacity(USUAL_SIZE));
-        sealed.push(version);
+    /// Gives the format's number, a salt, and `plain` under AES-256-GCM.
+    pub fn encrypt(&self, format: SealFormat, context: &[&str], plain: &[u8]) -> Result<Vec<u8>> {
+        let salt = random_bytes::<SALT>();
+        let key = self.single_use_key(format, context, &salt).ok_or_else(not_sealed)?;
+        let mut sealed = Vec::with_capacity(1 + SALT + plain.len() + aead::MAX_TAG_LEN);
+        sealed.push(format as u8);
         sealed.extend(salt);
-        let encrypt = || {
-            let key = self.single_use_key(version, context, &salt).filter(|_| write(&mut sealed))?;
-            let tag =
-                key.seal_in_place_separate_tag(zero_nonce(), aead::Aad::empty(), sealed.get_mut(1 + SALT..)?);
-            sealed.extend(tag.ok()?.as_ref());
-            Some(sealed)
-        };
-        encrypt().ok_or_else(|| Refusal::unavailable("keys", "a value could not be sealed"))
+        sealed.extend(plain);
+        let body = sealed.get_mut(1 + SALT..).ok_or_else(not_sealed)?;
+        let tag =
+            key.seal_in_place_separate_tag(zero_nonce(), aead::Aad::empty(), body).map_err(|_| not_sealed())?;
+        sealed.extend(tag.as_ref());
+        Ok(sealed)
+    }
+
+    pub fn decrypt(&self, context: &[&str], sealed: &[u8]) -> Option<(SealFormat, Vec<u8>)> {
+        let (&number, rest) = sealed.split_first()?;
+        let format = SealFormat::ALL.into_iter().find(|format| *format as u8 == number)?;
+        let (salt, body) = rest.split_at_checked(SALT)?;
+        let key = self.single_use_key(format, context, salt)?;
+        let mut plain = body.to_vec();
+        let length = key.open_in_place(zero_nonce(), aead::Aad::empty(), &mut plain).ok()?.len();
+        plain.truncate(length);
+        Some((format, plain))
     }
 
     /// A key for each message lifts GCM's limit of 2^32 random nonces, which a busy gateway would reach.
-    fn single_use_key(&self, version: u8, context: &[&str], salt: &[u8]) -> Option<aead::LessSafeKey> {
-        let purpose = match version {
-            JSON => "seal",
-            MESSAGE_PACK => "seal-2",
-            _ => return None,
-        };
-        let key = self.derive_within(&[purpose, &to_base64url(salt)], context);
+    fn single_use_key(&self, format: SealFormat, context: &[&str], salt: &[u8]) -> Option<aead::LessSafeKey> {
+        let key = self.derive_within(&[format.purpose(), &to_base64url(salt)], context);
         aead::UnboundKey::new(&aead::AES_256_GCM, key.as_ref()).ok().map(aead::LessSafeKey::new)
     }
+}
+
+fn not_sealed() -> Refusal {
+    Refusal::unavailable("keys", "a value could not be sealed")
 }
 
 fn zero_nonce() -> aead::Nonce {
@@ -104,11 +116,7 @@ fn zero_nonce() -> aead::Nonce {
 }
 
 const FORMAT: &str = "fedgate-master-key-v1:";
-/// The first byte of a sealed value.
-const JSON: u8 = 1;
-const MESSAGE_PACK: u8 = 2;
 const SALT: usize = 16;
-const USUAL_SIZE: usize = 1024;
 
 #[cfg(test)]
 mod tests {
@@ -118,20 +126,32 @@ mod tests {
     #[test]
     fn a_seal_opens_only_whole_and_in_its_context() {
         let folder = tempfile::tempdir().unwrap();
-        let (key, reopened) =
-            (MasterKey::open(folder.path()).unwrap(), MasterKey::open(folder.path()).unwrap());
+        let key = MasterKey::open(folder.path()).unwrap();
+        let reopened = MasterKey::open(folder.path()).unwrap();
         for_seeds(|rng| {
             let text = awkward_text(rng);
-            let seal = if rng.bool() { MasterKey::seal } else { MasterKey::seal_compact };
-            let mut sealed = seal(&key, &["a", "b"], &text).unwrap();
-            assert_eq!(reopened.unseal(&["a", "b"], &sealed), Some(text));
-            assert_eq!(key.unseal::<String>(&["ab"], &sealed), None);
+            let format = SealFormat::ALL[rng.usize(..3)];
+            let mut sealed = key.encrypt(format, &["a", "b"], text.as_bytes()).unwrap();
+            assert_eq!(reopened.decrypt(&["a", "b"], &sealed), Some((format, text.into())));
+            assert_eq!(key.decrypt(&["ab"], &sealed), None);
             let position = rng.usize(..sealed.len());
             sealed[position] ^= 1 << rng.u8(..8);
-            assert_eq!(key.unseal::<String>(&["a", "b"], &sealed), None);
+            assert_eq!(key.decrypt(&["a", "b"], &sealed), None);
         });
-        let mut relabelled = key.seal(&[], &7).unwrap();
-        relabelled[0] = MESSAGE_PACK;
-        assert_eq!(key.unseal::<u8>(&[], &relabelled), None);
+    }
+
+    #[test]
+    fn a_seal_opens_only_in_its_own_format() {
+        let folder = tempfile::tempdir().unwrap();
+        let key = MasterKey::open(folder.path()).unwrap();
+        assert_eq!(key.unseal(&[], &key.seal(&[], &7).unwrap()), Some(7));
+        for format in SealFormat::ALL {
+            let mut sealed = key.encrypt(format, &[], b"7").unwrap();
+            assert_eq!(key.unseal::<u8>(&[], &sealed).is_some(), format == SealFormat::Json);
+            for number in 0..5 {
+                sealed[0] = number;
+                assert_eq!(key.decrypt(&[], &sealed).is_some(), number == format as u8);
+            }
+        }
     }
 }

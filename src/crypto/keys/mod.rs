@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 pub use self::certificate::Certificate;
-pub use self::master::MasterKey;
+pub use self::master::{MasterKey, SealFormat};
 pub use self::pair::{DecryptionKey, EcKey, SigningKey, generate_rsa};
 use crate::base::clock::{self, Time};
 use crate::base::files::{self, Readers};

@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod conformance;
 mod embedded;
+mod encoding;
 mod redis;
 mod topology;
 
@@ -14,6 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::embedded::Embedded;
+use self::encoding::UnknownFields;
 use self::redis::Redis;
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
@@ -65,7 +67,10 @@ type Key = [u8; 20];
 
 /// A value as it was when it was read.
 #[derive(Default)]
-pub struct Version(Vec<u8>);
+pub struct Version {
+    sealed: Vec<u8>,
+    unknown: Option<Box<UnknownFields>>,
+}
 
 /// The place of one value of type `T`, at one moment.
 pub struct Slot<'a, T> {
@@ -158,36 +163,39 @@ impl<T> Slot<'_, T> {
 
 impl<T: Serialize + DeserializeOwned> Slot<'_, T> {
     pub async fn get(&self) -> Result<Option<T>> {
-        self.run(Operation::Get).await?.map(|sealed| self.unseal(&sealed)).transpose()
+        Ok(self.get_versioned().await?.map(|(value, _)| value))
     }
 
-    /// Whether a value that we sealed is there. Cheaper than reading it.
+    /// Whether a value that this release may use is there. Only reading it can tell.
     pub async fn is_filled(&self) -> Result<bool> {
-        let open = |sealed: Vec<u8>| self.store.master.decrypt(&["store", &to_hex(&self.key)], &sealed);
-        self.run(Operation::Get)
-            .await?
-            .map_or(Ok(false), |sealed| open(sealed).map(|_| true).ok_or_else(damaged))
+        Ok(self.get().await?.is_some())
     }
 
     /// Removes the value. Of any number of callers, one gets it.
     pub async fn take(&self) -> Result<Option<T>> {
-        self.run(Operation::Take).await?.map(|sealed| self.unseal(&sealed)).transpose()
+        let Some(sealed) = self.run(Operation::Take).await? else { return Ok(None) };
+        let (value, _) = self.unseal(sealed)?;
+        Ok(Some(value))
     }
 
     /// [`Self::take`], for a value that was just read, which is opened again only if it has changed.
-    pub async fn take_from(&self, value: T, Version(old): Version) -> Result<Option<T>> {
-        let taken = self.run(Operation::Take).await?;
-        taken.map(|sealed| if sealed == old { Ok(value) } else { self.unseal(&sealed) }).transpose()
+    pub async fn take_from(&self, value: T, version: Version) -> Result<Option<T>> {
+        let Some(sealed) = self.run(Operation::Take).await? else { return Ok(None) };
+        if sealed == version.sealed {
+            return Ok(Some(value));
+        }
+        let (current, _) = self.unseal(sealed)?;
+        Ok(Some(current))
     }
 
     /// Only for a slot that is named by a new random id.
     pub fn put(&self, value: &T, expires: Time) -> Result<Command> {
-        Ok(self.command(Operation::Put(self.seal(value)?, expires)))
+        Ok(self.command(Operation::Put(self.seal(value, None)?, expires)))
     }
 
     /// Stores the value unless one is there. Of any number of callers, one gets `true`.
     pub async fn add(&self, value: &T, expires: Time) -> Result<bool> {
-        Ok(self.run(Operation::Add(self.seal(value)?, expires)).await?.is_some())
+        Ok(self.run(Operation::Add(self.seal(value, None)?, expires)).await?.is_some())
     }
 
     /// Changes the value atomically and returns it, or `None` if there is none: what another request
@@ -200,33 +208,38 @@ impl<T: Serialize + DeserializeOwned> Slot<'_, T> {
     }
 
     pub async fn get_versioned(&self) -> Result<Option<(T, Version)>> {
-        self.run(Operation::Get).await?.map(|sealed| Ok((self.unseal(&sealed)?, Version(sealed)))).transpose()
+        self.run(Operation::Get).await?.map(|sealed| self.unseal(sealed)).transpose()
     }
 
     /// [`Self::update`], for a value that was just read, which is read again only if it has changed.
     pub async fn update_from(
         &self,
         mut value: T,
-        Version(mut old): Version,
+        mut version: Version,
         mut change: impl FnMut(&mut T) -> Result<Time>,
     ) -> Result<Option<T>> {
         for _ in 0..MAX_ATTEMPTS {
             let expires = change(&mut value)?;
-            if self.run(Operation::Swap(old, self.seal(&value)?, expires)).await?.is_some() {
+            let sealed = self.seal(&value, version.unknown.as_deref())?;
+            if self.run(Operation::Swap(version.sealed, sealed, expires)).await?.is_some() {
                 return Ok(Some(value));
             }
-            let Some((current, version)) = self.get_versioned().await? else { return Ok(None) };
-            (value, old) = (current, version.0);
+            let Some(current) = self.get_versioned().await? else { return Ok(None) };
+            (value, version) = current;
         }
         Err(fault("a record kept changing under concurrent requests"))
     }
 
-    fn seal(&self, value: &T) -> Result<Vec<u8>> {
-        self.store.master.seal_compact(&["store", &to_hex(&self.key)], value)
+    fn seal(&self, value: &T, unknown: Option<&UnknownFields>) -> Result<Vec<u8>> {
+        let plain = encoding::encode(value, unknown)?;
+        self.store.master.encrypt(encoding::FORMAT, &["store", &to_hex(&self.key)], &plain)
     }
 
-    fn unseal(&self, sealed: &[u8]) -> Result<T> {
-        self.store.master.unseal(&["store", &to_hex(&self.key)], sealed).ok_or_else(damaged)
+    fn unseal(&self, sealed: Vec<u8>) -> Result<(T, Version)> {
+        let (format, plain) =
+            self.store.master.decrypt(&["store", &to_hex(&self.key)], &sealed).ok_or_else(damaged)?;
+        let (value, unknown) = encoding::decode(format, &plain)?;
+        Ok((value, Version { sealed, unknown }))
     }
 }
 

@@ -162,15 +162,17 @@ impl Redis {
                 "Redis may evict keys, which would allow replays; set maxmemory-policy to noeviction",
             ));
         }
-        // Writes only the first time: a full Redis must still let sessions be read and ended. Format 1 is
-        // taken over, which shuts out the nodes that could not read our records.
-        let [ours, older] = [VERSION, 1].map(|version| format!("{version}:{}", self.owner));
+        // Writes only the first time: a full Redis must still let sessions be read and ended. Formats 1
+        // and 2 are taken over, which shuts out the nodes that could not read our records.
+        let mark = |version: u32| format!("{version}:{}", self.owner);
+        let ours = mark(VERSION);
         let mut claim = redis::cmd("EVAL");
         claim.arg(
             "local found = redis.call('GET', KEYS[1]) \
-             return found ~= ARGV[2] and found or redis.call('SET', KEYS[1], ARGV[1]) and ARGV[1]",
+             if found and found ~= ARGV[2] and found ~= ARGV[3] then return found end \
+             redis.call('SET', KEYS[1], ARGV[1]) return ARGV[1]",
         );
-        claim.arg(1).arg(format!("{}:owner", self.prefix)).arg(&ours).arg(older);
+        claim.arg(1).arg(format!("{}:owner", self.prefix)).arg(&ours).arg(mark(1)).arg(mark(2));
         if connection.send::<String>(&claim).await.map_err(failed)? != ours {
             return Err(fault(format_args!(
                 "the prefix `{}` in Redis belongs to another master.key or a newer fedgate; nodes must share their keys",
@@ -206,5 +208,6 @@ macro_rules! script {
 }
 use script;
 
-const VERSION: u32 = 2;
-const USUAL_COMMAND: usize = 1000;
+/// Raising it shuts out every older node. A new field in a record needs no new version.
+const VERSION: u32 = 3;
+const USUAL_COMMAND: usize = 1500;

@@ -76,8 +76,10 @@ fn get(connection: &Connection, key: &Key) -> AnyResult<Option<Record>> {
 /// Few enough records not to hold up the changes that wait to settle.
 pub const SWEEP_STEP: usize = 500;
 
-const MIGRATIONS: [&str; 2] = [
+/// A further one shuts out every older release. A new field in a record needs none.
+const MIGRATIONS: [&str; 3] = [
     "CREATE TABLE state (key BLOB PRIMARY KEY, expires INTEGER NOT NULL, value NOT NULL)",
     "CREATE TABLE settled_log (number INTEGER NOT NULL, sum INTEGER NOT NULL);
     INSERT INTO settled_log VALUES (0, random() & 0xffffffff)",
+    "-- Values are now written in format 3, which earlier releases cannot read.",
 ];

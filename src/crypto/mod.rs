@@ -3,5 +3,6 @@
 //! Uses `base`.
 
 pub mod keys;
+pub mod signer;
 pub mod tls;
 pub mod xml;

@@ -83,8 +83,9 @@ impl MasterKey {
         sealed.extend(salt);
         sealed.extend(plain);
         let body = sealed.get_mut(1 + SALT..).ok_or_else(not_sealed)?;
-        let tag =
-            key.seal_in_place_separate_tag(zero_nonce(), aead::Aad::empty(), body).map_err(|_| not_sealed())?;
+        let tag = key
+            .seal_in_place_separate_tag(zero_nonce(), aead::Aad::empty(), body)
+            .map_err(|_| not_sealed())?;
         sealed.extend(tag.as_ref());
         Ok(sealed)
     }

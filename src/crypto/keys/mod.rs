@@ -3,6 +3,7 @@
 mod certificate;
 mod master;
 mod pair;
+pub mod software;
 
 use std::path::{Path, PathBuf};
 

@@ -1,6 +1,7 @@
 //! One certificate authority: signs certificates and CRLs.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use rcgen::{CertificateParams, CustomExtension, Issuer, KeyIdMethod, KeyPair, SerialNumber};
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,8 @@ use super::{der, fault};
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::base::secret::random_bytes;
-use crate::crypto::keys::Certificate;
+use crate::crypto::keys::{Certificate, software};
+use crate::crypto::signer::{Algorithm, Signer, X509Signer};
 
 pub struct Authority {
     /// The UID of its subject.
@@ -20,7 +22,7 @@ pub struct Authority {
     pub certificate: Certificate,
     /// What it had revoked before it was imported, by serial number.
     pub inherited: BTreeMap<Vec<u8>, Revocation>,
-    pub(super) issuer: Issuer<'static, KeyPair>,
+    pub(super) issuer: Issuer<'static, X509Signer>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -48,14 +50,18 @@ pub const REASONS: [(&str, rcgen::RevocationReason); 10] = {
 };
 
 impl Authority {
-    pub fn new(certificate: Certificate, key_pem: &str) -> Result<Self, String> {
+    pub fn from_pem(certificate: Certificate, key_pem: &str) -> Result<Self, String> {
         let key = KeyPair::from_pem(key_pem).map_err(|_| "no unencrypted PEM private key")?;
+        Self::new(certificate, software::x509(key).ok_or(OTHER_ALGORITHM)?)
+    }
+
+    pub fn new(certificate: Certificate, signer: Arc<dyn Signer>) -> Result<Self, String> {
         let parsed = parse(&certificate).map_err(|refusal| refusal.detail)?;
-        if parsed.public_key().subject_public_key.data != key.public_key_raw() || !parsed.is_ca() {
+        if parsed.public_key().subject_public_key.data != signer.public_key() || !parsed.is_ca() {
             return Err("the key is not that of this certificate, or it is no CA".into());
         }
-        if ![&rcgen::PKCS_ECDSA_P384_SHA384, &rcgen::PKCS_ECDSA_P256_SHA256].contains(&key.algorithm()) {
-            return Err("a CA's key must be P-384 or P-256".into());
+        if !matches!(signer.algorithm(), Algorithm::EcdsaP384Sha384Der | Algorithm::EcdsaP256Sha256Der) {
+            return Err(OTHER_ALGORITHM.into());
         }
         let kinds: Vec<_> =
             parsed.subject().iter_attributes().map(|attribute| attribute.attr_type()).collect();
@@ -65,9 +71,13 @@ impl Authority {
             );
         }
         let alias = Holder::read(&parsed).mrn;
-        let issuer =
-            Issuer::from_ca_cert_der(&certificate.der().into(), key).map_err(|error| error.to_string())?;
+        let issuer = Issuer::from_ca_cert_der(&certificate.der().into(), X509Signer::new(signer)?)
+            .map_err(|error| error.to_string())?;
         Ok(Self { alias, certificate, inherited: BTreeMap::new(), issuer })
+    }
+
+    pub(super) fn signer(&self) -> &dyn Signer {
+        self.issuer.key().signer()
     }
 
     /// `base` is where `crl/ALIAS` and `ocsp/ALIAS` are served.
@@ -158,6 +168,14 @@ impl Revocation {
     }
 }
 
+/// A new P-384 key for an authority, and its PEM.
+pub(super) fn generate_key() -> Result<(X509Signer, String)> {
+    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).map_err(fault)?;
+    let pem = key.serialize_pem();
+    let signer = software::x509(key).ok_or_else(|| fault(OTHER_ALGORITHM))?;
+    Ok((X509Signer::new(signer).map_err(fault)?, pem))
+}
+
 /// With a random positive serial number of 159 bits.
 pub(super) fn dated(validity: std::ops::Range<Time>) -> Result<CertificateParams> {
     let (mut parameters, mut serial) = (CertificateParams::default(), random_bytes::<20>());
@@ -173,4 +191,47 @@ pub fn parse(certificate: &Certificate) -> Result<X509Certificate<'_>> {
 
 fn moment(time: Time) -> Result<OffsetDateTime> {
     OffsetDateTime::from_unix_timestamp(time.timestamp()).map_err(fault)
+}
+
+const OTHER_ALGORITHM: &str = "a CA's key must be P-384 or P-256";
+
+#[cfg(test)]
+mod tests {
+    use chrono::TimeDelta;
+    use rcgen::PublicKeyData;
+
+    use super::*;
+    use crate::crypto::signer::testing::Device;
+    use crate::profiles::maritime::pki::{chain, ocsp};
+    use crate::testing::noon;
+
+    #[test]
+    fn certificates_crls_and_ocsp_responses_are_signed_by_a_key_that_is_held_elsewhere() {
+        let validity = || noon()..noon() + TimeDelta::days(1);
+        let (key, pem) = generate_key().unwrap();
+        let mut parameters = dated(validity()).unwrap();
+        parameters.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        let certificate =
+            Certificate::from_der(parameters.self_signed(&key).unwrap().der().to_vec()).unwrap();
+        let device = Device::holding(software::x509(KeyPair::from_pem(&pem).unwrap()).unwrap());
+        let authority = Authority::new(certificate.clone(), device.clone()).unwrap();
+
+        let holder_key = generate_key().unwrap().0.subject_public_key_info();
+        let issue = || authority.issue(&Holder::default(), &holder_key, "https://ca.test", validity());
+        let crl = || authority.crl(&BTreeMap::new(), 1, validity());
+        let empty = der::value(der::OCTETS, &[]);
+        let certificate_id = der::sequence(&[&der::sequence(&[]), &empty, &empty, &[2, 1, 7]]);
+        let request = (0..4).fold(certificate_id, |inner, _| der::sequence(&[&inner]));
+        let request = ocsp::Request::parse(&request).unwrap();
+        let respond = || request.answer(&authority, vec![ocsp::Status::Unknown], noon());
+
+        let issuer = parse(&certificate).unwrap();
+        parse(&issue().unwrap()).unwrap().verify_signature(Some(issuer.public_key())).unwrap();
+        chain::Crl::read(&crl().unwrap(), &certificate).unwrap();
+        respond().unwrap();
+        assert_eq!(device.signatures(), 3);
+
+        device.unplug();
+        assert!(issue().is_err() && crl().is_err() && respond().is_err());
+    }
 }

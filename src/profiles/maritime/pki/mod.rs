@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use chrono::TimeDelta;
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, KeyUsagePurpose as Usage};
+use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyUsagePurpose as Usage};
 use serde::{Deserialize, Serialize};
 
 pub use self::authority::{Authority, REASONS, Revocation, parse};
@@ -113,7 +113,8 @@ impl Keeper<'_> {
         let blank =
             || PkiFile { version: VERSION, root: root.to_pem(), root_crl: None, authority: Vec::new() };
         let mut file = if self.path().exists() { self.file()? } else { blank() };
-        let (present, authority) = (file.parse()?, Authority::new(certificate.clone(), key).map_err(fault)?);
+        let (present, authority) =
+            (file.parse()?, Authority::from_pem(certificate.clone(), key).map_err(fault)?);
         if present.root != *root {
             return Err(fault(format_args!(
                 "{} has another root; import before the first start",
@@ -159,7 +160,7 @@ impl Keeper<'_> {
         let path = root_key.map_or_else(|| self.root_key_path(&pki.root), Path::to_owned);
         let key = files::read_text(&path, files::SMALL)
             .map_err(|problem| fault(format_args!("{} {problem}; see --root-key", path.display())))?;
-        let root = Authority::new(pki.root.clone(), &key).map_err(fault)?;
+        let root = Authority::from_pem(pki.root.clone(), &key).map_err(fault)?;
         if let Some(name) = add {
             if self.is_taken(&pki, &self.settings.alias(name)) {
                 return Err(fault(format_args!("the alias {} is taken", self.settings.alias(name))));
@@ -194,7 +195,7 @@ impl Keeper<'_> {
     }
 
     fn create(&self) -> Result<()> {
-        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).map_err(fault)?;
+        let (key, key_pem) = authority::generate_key()?;
         let mut parameters = self.as_authority(
             authority::dated(self.now - BACKDATING..self.now + YEAR * 20)?,
             "Root",
@@ -206,14 +207,14 @@ impl Keeper<'_> {
         let certificate = Certificate::from_der(parameters.self_signed(&key).map_err(fault)?.der().to_vec())
             .map_err(fault)?;
         let (root, key_path) = (
-            Authority::new(certificate.clone(), &key.serialize_pem()).map_err(fault)?,
+            Authority::from_pem(certificate.clone(), &key_pem).map_err(fault)?,
             self.root_key_path(&certificate),
         );
         let first = self.sub_authority(&root, "mcp-idreg")?;
         let mut file =
             PkiFile { version: VERSION, root: certificate.to_pem(), root_crl: None, authority: vec![first] };
         self.sign_root_crl(&root, &mut file)?;
-        files::create_once(&key_path, key.serialize_pem().as_bytes()).map_err(fault)?;
+        files::create_once(&key_path, key_pem.as_bytes()).map_err(fault)?;
         files::create_once(&self.path(), toml::to_string(&file).map_err(fault)?.as_bytes()).map_err(fault)?;
         if self.file()?.root != file.root {
             std::fs::remove_file(key_path).map_err(fault)?;
@@ -222,19 +223,14 @@ impl Keeper<'_> {
     }
 
     fn sub_authority(&self, root: &Authority, name: &str) -> Result<StoredAuthority> {
-        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).map_err(fault)?;
+        let (key, key_pem) = authority::generate_key()?;
         let parameters =
             root.parameters(&self.root_crl_url(), self.now - BACKDATING..self.now + YEAR * 10)?;
         let certificate = self
             .as_authority(parameters, name, &self.settings.alias(name))
             .signed_by(&key, &root.issuer)
             .map_err(fault)?;
-        Ok(StoredAuthority {
-            certificate: certificate.pem(),
-            key: key.serialize_pem(),
-            revoked: None,
-            crl: None,
-        })
+        Ok(StoredAuthority { certificate: certificate.pem(), key: key_pem, revoked: None, crl: None })
     }
 
     fn as_authority(&self, mut parameters: CertificateParams, name: &str, alias: &str) -> CertificateParams {
@@ -290,7 +286,7 @@ impl PkiFile {
         let certificate = |pem| Certificate::from_pem(pem)?.pop().ok_or_else(|| "no certificate".to_owned());
         let authority = |stored: &'_ StoredAuthority| {
             let certificate = Certificate::from_pem(&stored.certificate)?.pop().ok_or("no certificate")?;
-            let mut authority = Authority::new(certificate, &stored.key)?;
+            let mut authority = Authority::from_pem(certificate, &stored.key)?;
             if let Some(crl) = &stored.crl {
                 authority.inherited =
                     chain::Crl::read(&from_base64(crl).unwrap_or_default(), &authority.certificate)

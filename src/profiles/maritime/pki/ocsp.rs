@@ -1,12 +1,12 @@
 //! OCSP (RFC 6960). The sub-CA signs for itself, since MCP's clients refuse a delegated responder.
 
 use aws_lc_rs::digest;
-use rcgen::SigningKey;
 
 use super::der::{self, OCTETS, SEQUENCE, sequence, value};
-use super::{Authority, Revocation, fault, parse};
+use super::{Authority, Revocation, parse};
 use crate::base::clock::Time;
 use crate::base::error::Result;
+use crate::crypto::signer::Algorithm;
 
 pub const MALFORMED: &[u8] = &[0x30, 3, 0x0a, 1, 1];
 pub const TRY_LATER: &[u8] = &[0x30, 3, 0x0a, 1, 3];
@@ -89,10 +89,10 @@ impl<'a> Request<'a> {
         let nonce = self.nonce.map(|nonce| value(0xa1, &[&sequence(&[nonce])])).unwrap_or_default();
         let data = sequence(&[&responder, &time(now), &sequence(&[&responses]), &nonce]);
 
-        let signer = authority.issuer.key();
-        let hash = if signer.algorithm() == &rcgen::PKCS_ECDSA_P384_SHA384 { 3 } else { 2 };
+        let signer = authority.signer();
+        let hash = if signer.algorithm() == Algorithm::EcdsaP384Sha384Der { 3 } else { 2 };
         let algorithm = sequence(&[&[6, 8, 0x2a, 0x86, 0x48, 0xce, 0x3d, 4, 3, hash]]);
-        let signature = value(0x03, &[&[0], &signer.sign(&data).map_err(fault)?]);
+        let signature = value(0x03, &[&[0], &signer.sign(&data)?]);
         let basic = sequence(&[
             &data,
             &algorithm,

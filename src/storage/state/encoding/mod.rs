@@ -62,11 +62,15 @@ pub fn decode<T: Serialize + DeserializeOwned>(
 }
 
 /// `unknown` comes from the record of which `value` is an update.
-pub fn encode<T: Serialize + DeserializeOwned>(value: &T, unknown: Option<&UnknownFields>) -> Result<Vec<u8>> {
+pub fn encode<T: Serialize + DeserializeOwned>(
+    value: &T,
+    unknown: Option<&UnknownFields>,
+) -> Result<Vec<u8>> {
     let updated = to_bytes(value)?;
     let Some(UnknownFields { stored, known }) = unknown else { return Ok(updated) };
     let mut merged = Vec::new();
-    rmpv::encode::write_value(&mut merged, &merge::merge(stored, known, &to_tree(&updated)?)).map_err(fault)?;
+    rmpv::encode::write_value(&mut merged, &merge::merge(stored, known, &to_tree(&updated)?))
+        .map_err(fault)?;
     // A field that was stored under an alias would now be there twice, and no node could read the record.
     if rmp_serde::from_slice::<T>(&merged).is_err() {
         return Ok(updated);

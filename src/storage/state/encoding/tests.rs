@@ -171,7 +171,8 @@ macro_rules! any_update {
         }
         session.participants.retain(|_| rng.u8(..4) > 0);
         if rng.bool() {
-            let new = $release::Participant { service: rng.u64(..), index: rng.u64(..), ..Default::default() };
+            let new =
+                $release::Participant { service: rng.u64(..), index: rng.u64(..), ..Default::default() };
             session.participants.push(new);
         }
         rng.shuffle(&mut session.participants);
@@ -293,7 +294,10 @@ fn what_an_older_node_wrote_in_any_format_is_read_and_then_rewritten_by_name() {
         };
         run(site.newer().update(restrict)).unwrap();
         let sign_in = newer::SignIn { person, ..Default::default() };
-        assert_eq!(site.read(), newer::Session { sign_in, bound_key: Some("key".into()), ..Default::default() });
+        assert_eq!(
+            site.read(),
+            newer::Session { sign_in, bound_key: Some("key".into()), ..Default::default() }
+        );
         assert_eq!(run(site.newer().run(Operation::Get)).unwrap().unwrap()[0], 3);
     });
 }

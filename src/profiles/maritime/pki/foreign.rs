@@ -10,7 +10,7 @@ use reqwest::Method;
 
 use super::chain::{self, Crl, TrustStore};
 use super::fault;
-use super::memo::{Expiring, Memo, in_background};
+use super::versioned_cache::{Expiring, VersionedCache, in_background};
 use crate::base::clock::{self, Clock, Time};
 use crate::base::error::Result;
 use crate::base::files;
@@ -30,16 +30,16 @@ pub struct ForeignRegistry<'a> {
 
 /// Belongs to one [`ForeignRegistry`]. Only an issuer on a verified path gets an entry.
 pub struct ForeignCache {
-    authorities: Arc<Memo<Stamp, TrustStore>>,
+    authorities: Arc<VersionedCache<Stamp, TrustStore>>,
     /// By the issuer's fingerprint.
     from_files: Cache<String, Arc<FileCrl>>,
     /// By the issuer's fingerprint and the address.
-    downloaded: Cache<(String, String), Arc<Memo<(), Crl>>>,
+    downloaded: Cache<(String, String), Arc<VersionedCache<(), Crl>>>,
 }
 
 type Stamp = Option<[i64; 4]>;
 /// Holds `None` if no file is this issuer's.
-type FileCrl = Memo<Vec<Stamp>, Option<Arc<Crl>>>;
+type FileCrl = VersionedCache<Vec<Stamp>, Option<Arc<Crl>>>;
 
 impl Default for ForeignCache {
     fn default() -> Self {
@@ -97,8 +97,8 @@ impl ForeignRegistry<'_> {
             let now = self.clock.now();
             in_background(move || Ok(find_crl(&paths, &issuer, reliable_until(&stamps, now), now)))
         };
-        let memo = self.cache.from_files.get_with(issuer.fingerprint(), Arc::default);
-        let found = memo.get(self.clock, stamps, read).await?;
+        let cached = self.cache.from_files.get_with(issuer.fingerprint(), Arc::default);
+        let found = cached.get(self.clock, stamps, read).await?;
         Ok(Option::clone(&found))
     }
 
@@ -121,8 +121,8 @@ impl ForeignRegistry<'_> {
                 Ok(Expiring { value: crl, until })
             }
         };
-        let memo = self.cache.downloaded.get_with((issuer.fingerprint(), address.clone()), Arc::default);
-        memo.get(self.clock, async || Ok(()), download).await
+        let cached = self.cache.downloaded.get_with((issuer.fingerprint(), address.clone()), Arc::default);
+        cached.get(self.clock, async || Ok(()), download).await
     }
 }
 

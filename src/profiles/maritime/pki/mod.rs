@@ -5,10 +5,10 @@ pub mod chain;
 pub mod csr;
 mod der;
 pub mod foreign;
-pub mod memo;
 pub mod ocsp;
 mod profile;
 mod published;
+pub mod versioned_cache;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

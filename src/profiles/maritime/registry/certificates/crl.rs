@@ -10,7 +10,7 @@ use super::changes::{Changes, Tally};
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::broker::gateway::Gateway;
-use crate::profiles::maritime::pki::memo::{Expiring, Memo, in_background};
+use crate::profiles::maritime::pki::versioned_cache::{Expiring, VersionedCache, in_background};
 use crate::profiles::maritime::pki::{Authority, BACKDATING, Pki, PublishedCrl};
 use crate::profiles::maritime::registry::model::Issued;
 use crate::profiles::maritime::registry::{Caller, Registry};
@@ -48,8 +48,9 @@ impl Registry<'_> {
         };
         let build =
             |edition| build(Arc::clone(gateway), Arc::clone(&registry.pki), authority.alias.clone(), edition);
-        let memo = registry.cache::<Memo<Edition, PublishedCrl>>(&authority.certificate.fingerprint())?;
-        memo.get(&gateway.clock, edition, build).await
+        let cached =
+            registry.cache::<VersionedCache<Edition, PublishedCrl>>(&authority.certificate.fingerprint())?;
+        cached.get(&gateway.clock, edition, build).await
     }
 }
 

@@ -10,7 +10,7 @@ use super::changes::{Changes, Tally};
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::broker::gateway::Gateway;
-use crate::profiles::maritime::pki::memo::{Expiring, Memo};
+use crate::profiles::maritime::pki::versioned_cache::{Expiring, VersionedCache};
 use crate::profiles::maritime::registry::login::MAX_MRN;
 use crate::profiles::maritime::registry::model::{Entity, Issued};
 use crate::profiles::maritime::registry::{Caller, Registry, invalid};
@@ -19,7 +19,7 @@ use crate::profiles::maritime::registry::{Caller, Registry, invalid};
 struct LongHistories(Cache<u64, Arc<ValidCertificates>>);
 
 /// Its version is the tallies of revocations and of issues.
-type ValidCertificates = Memo<[Tally; 2], Vec<Issued>>;
+type ValidCertificates = VersionedCache<[Tally; 2], Vec<Issued>>;
 
 impl Default for LongHistories {
     fn default() -> Self {
@@ -87,8 +87,8 @@ impl Registry<'_> {
             let changes = Changes::read(self.directory()).await?;
             Ok([changes.revocations(gateway.clock.now()), changes.issues])
         };
-        let memo = histories.0.get_with(holder, Arc::default);
-        let valid = memo.get(&gateway.clock, version, |_| read_valid(Arc::clone(gateway), holder)).await?;
+        let cached = histories.0.get_with(holder, Arc::default);
+        let valid = cached.get(&gateway.clock, version, |_| read_valid(Arc::clone(gateway), holder)).await?;
         Ok(valid.to_vec())
     }
 }

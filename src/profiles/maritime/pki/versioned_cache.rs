@@ -12,7 +12,7 @@ use crate::base::clock::{Clock, Time};
 use crate::base::error::Result;
 
 /// `K` is a cheap sign of the state of the value's source, such as a file's stamp.
-pub struct Memo<K, V> {
+pub struct VersionedCache<K, V> {
     latest: ArcSwapOption<Build<K, V>>,
     builds_started: AtomicU64,
     /// Held for the length of a build.
@@ -32,7 +32,7 @@ struct Build<K, V> {
     outcome: Result<Arc<V>>,
 }
 
-impl<K, V> Default for Memo<K, V> {
+impl<K, V> Default for VersionedCache<K, V> {
     fn default() -> Self {
         Self { latest: ArcSwapOption::empty(), builds_started: AtomicU64::new(0), turn: Arc::default() }
     }
@@ -44,7 +44,7 @@ impl<V> Expiring<V> {
     }
 }
 
-impl<K: Clone + PartialEq + 'static, V: 'static> Memo<K, V> {
+impl<K: Clone + PartialEq + 'static, V: 'static> VersionedCache<K, V> {
     /// A value that is at least as new as this call. One build runs at a time and serves all who wait. It
     /// is a task of its own, so it is finished and kept even if its caller hangs up.
     pub async fn get<F: Future<Output = Result<Expiring<V>>> + 'static>(
@@ -72,13 +72,13 @@ impl<K: Clone + PartialEq + 'static, V: 'static> Memo<K, V> {
         // Read before the source itself, so that a change during the build makes the result outdated.
         let version = read_version().await?;
         let building = build(version.clone());
-        let memo = Arc::clone(self);
+        let cached = Arc::clone(self);
         let clock = clock.clone();
         let task = actix_web::rt::spawn(async move {
             let built = building.await;
             let until = built.as_ref().map_or_else(|_| clock.now() + RETRY_AFTER, |built| built.until);
             let outcome = built.map(|built| Arc::new(built.value));
-            memo.latest.store(Some(Arc::new(Build { position, version, until, outcome: outcome.clone() })));
+            cached.latest.store(Some(Arc::new(Build { position, version, until, outcome: outcome.clone() })));
             drop(turn);
             outcome
         });
@@ -109,7 +109,7 @@ mod tests {
 
     /// Its value is its version. Each build waits for a permit of `gate`.
     struct Source {
-        memo: Arc<Memo<u32, u32>>,
+        cached: Arc<VersionedCache<u32, u32>>,
         clock: Clock,
         version: Cell<u32>,
         builds: Cell<u32>,
@@ -120,7 +120,7 @@ mod tests {
     impl Source {
         fn new(permits: usize) -> Self {
             Self {
-                memo: Arc::default(),
+                cached: Arc::default(),
                 clock: Clock::default(),
                 version: Cell::new(1),
                 builds: Cell::new(0),
@@ -141,7 +141,11 @@ mod tests {
                     outcome
                 }
             };
-            self.memo.get(&self.clock, async || Ok(self.version.get()), build).await.ok().map(|value| *value)
+            self.cached
+                .get(&self.clock, async || Ok(self.version.get()), build)
+                .await
+                .ok()
+                .map(|value| *value)
         }
     }
 

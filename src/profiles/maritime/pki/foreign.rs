@@ -171,8 +171,8 @@ mod tests {
     use crate::config::Findings;
     use crate::profiles::maritime::pki::Keeper;
 
-    #[test]
-    fn files_are_read_again_only_when_they_change() {
+    #[tokio::test]
+    async fn files_are_read_again_only_when_they_change() {
         let home = tempfile::tempdir().unwrap();
         let write = |name: &str, content: &[u8]| std::fs::write(home.path().join(name), content).unwrap();
         write("fedgate.toml", SETTINGS.as_bytes());
@@ -196,7 +196,7 @@ mod tests {
         };
         let crl = async || registry.crl_from_files(&authority.certificate).await.unwrap().unwrap();
 
-        actix_web::rt::System::new().block_on(async {
+        let steps = async {
             clock.advance(10);
             let first_crl = crl().await;
             let first_authorities = registry.authorities().await.unwrap();
@@ -209,7 +209,8 @@ mod tests {
             assert!(crl().await.next_update() > first_crl.next_update());
             write("root.pem", b"emptied");
             assert!(registry.authorities().await.is_err());
-        });
+        };
+        tokio::task::LocalSet::new().run_until(steps).await;
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! One of our own CRLs, ready to be sent.
 
-use actix_web::web::Bytes;
+use bytes::Bytes;
 
 use super::der::{self, SEQUENCE};
 use crate::base::secret::sha256;

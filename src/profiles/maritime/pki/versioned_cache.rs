@@ -74,7 +74,7 @@ impl<K: Clone + PartialEq + 'static, V: 'static> VersionedCache<K, V> {
         let building = build(version.clone());
         let cached = Arc::clone(self);
         let clock = clock.clone();
-        let task = actix_web::rt::spawn(async move {
+        let task = tokio::task::spawn_local(async move {
             let built = building.await;
             let until = built.as_ref().map_or_else(|_| clock.now() + RETRY_AFTER, |built| built.until);
             let outcome = built.map(|built| Arc::new(built.value));
@@ -149,12 +149,13 @@ mod tests {
         }
     }
 
-    fn run(test: impl Future<Output = ()>) {
-        actix_web::rt::System::new().block_on(test);
+    /// As on a serving thread, where a task need not be `Send`.
+    async fn run(test: impl Future<Output = ()>) {
+        tokio::task::LocalSet::new().run_until(test).await;
     }
 
-    #[test]
-    fn one_build_serves_everyone_until_the_version_changes_or_it_expires() {
+    #[tokio::test]
+    async fn one_build_serves_everyone_until_the_version_changes_or_it_expires() {
         run(async {
             let source = Source::new(100);
             assert_eq!(join_all((0..32).map(|_| source.get())).await, [Some(1); 32]);
@@ -163,11 +164,12 @@ mod tests {
             assert_eq!((source.get().await, source.builds.get()), (Some(0), 2));
             source.clock.advance(61);
             assert_eq!((source.get().await, source.builds.get()), (Some(0), 3));
-        });
+        })
+        .await;
     }
 
-    #[test]
-    fn callers_that_hang_up_start_no_second_build() {
+    #[tokio::test]
+    async fn callers_that_hang_up_start_no_second_build() {
         run(async {
             let source = Source::new(0);
             for _ in 0..5 {
@@ -175,11 +177,12 @@ mod tests {
             }
             source.gate.add_permits(100);
             assert_eq!((source.get().await, source.builds.get()), (Some(1), 1));
-        });
+        })
+        .await;
     }
 
-    #[test]
-    fn a_build_from_before_a_change_serves_no_one_who_came_after_it() {
+    #[tokio::test]
+    async fn a_build_from_before_a_change_serves_no_one_who_came_after_it() {
         run(async {
             let source = Source::new(0);
             let mut callers = Vec::new();
@@ -192,11 +195,12 @@ mod tests {
             source.gate.add_permits(100);
             assert_eq!(join_all(callers).await, [1, 10, 10, 10, 10, 10, 10, 10, 10, 10].map(Some));
             assert_eq!(source.builds.get(), 2);
-        });
+        })
+        .await;
     }
 
-    #[test]
-    fn a_failure_replaces_the_old_value_and_is_not_retried_at_once() {
+    #[tokio::test]
+    async fn a_failure_replaces_the_old_value_and_is_not_retried_at_once() {
         run(async {
             let source = Source::new(100);
             assert_eq!(source.get().await, Some(1));
@@ -207,6 +211,7 @@ mod tests {
             assert_eq!((source.get().await, source.builds.get()), (None, 2));
             source.clock.advance(11);
             assert_eq!((source.get().await, source.builds.get()), (Some(2), 3));
-        });
+        })
+        .await;
     }
 }

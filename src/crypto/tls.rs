@@ -46,10 +46,10 @@ pub fn server(
     });
     let builder = match client_issuers {
         [] => builder.with_no_client_auth(),
-        _ => builder.with_client_cert_verifier(Arc::new(AnyHolder(
-            subjects.collect(),
-            default_provider().signature_verification_algorithms,
-        ))),
+        _ => builder.with_client_cert_verifier(Arc::new(ProofOfPossession {
+            issuers: subjects.collect(),
+            algorithms: default_provider().signature_verification_algorithms,
+        })),
     };
     let mut config = builder.with_cert_resolver(identity);
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
@@ -65,15 +65,18 @@ impl ResolvesServerCert for ServerCertificate {
 /// Proves only that the client holds its certificate's key. Chain and revocation are checked at each
 /// use, since a connection can outlast a revocation.
 #[derive(Debug)]
-struct AnyHolder(Vec<DistinguishedName>, WebPkiSupportedAlgorithms);
+struct ProofOfPossession {
+    issuers: Vec<DistinguishedName>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
 
-impl ClientCertVerifier for AnyHolder {
+impl ClientCertVerifier for ProofOfPossession {
     fn client_auth_mandatory(&self) -> bool {
         false
     }
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        &self.0
+        &self.issuers
     }
 
     fn verify_client_cert(
@@ -91,7 +94,7 @@ impl ClientCertVerifier for AnyHolder {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        rustls::crypto::verify_tls12_signature(message, certificate, signature, &self.1)
+        rustls::crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
     }
 
     fn verify_tls13_signature(
@@ -100,11 +103,11 @@ impl ClientCertVerifier for AnyHolder {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        rustls::crypto::verify_tls13_signature(message, certificate, signature, &self.1)
+        rustls::crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<rustls::SignatureScheme> {
-        self.1.supported_schemes()
+        self.algorithms.supported_schemes()
     }
 }
 

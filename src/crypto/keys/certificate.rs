@@ -1,4 +1,4 @@
-//! A certificate as SAML uses it: a wrapper round a public key, trusted because of where it stands.
+//! A certificate as SAML uses it: a wrapper round a public key, trusted because metadata lists it.
 
 use std::fmt;
 use std::path::Path;

@@ -91,11 +91,13 @@ impl KeyRing {
             let first = file.generation.first().map(|generation| generation.signs_from);
             file.generation
                 .retain(|generation| generation.signs_from <= now || Some(generation.signs_from) == first);
-            file.generation.iter_mut().for_each(|generation| {
-                generation.retires = generation.retires.filter(|retires| *retires < retire)
-            });
+            for generation in &mut file.generation {
+                generation.retires = generation.retires.filter(|retires| *retires < retire);
+            }
             // The key that signs stays until its successor does.
-            file.generation.last_mut().into_iter().for_each(|generation| generation.retires = None);
+            if let Some(signing) = file.generation.last_mut() {
+                signing.retires = None;
+            }
         }
         if let Some(next) = file.generation.iter().find(|generation| generation.signs_from > now) {
             let when = clock::format(next.signs_from);

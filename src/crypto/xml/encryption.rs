@@ -59,7 +59,9 @@ pub fn decrypt(container: Node<'_>, keys: &[&DecryptionKey]) -> Result<Decrypted
     }
     let (usable, unusable): (Vec<_>, Vec<_>) =
         wrapped.into_iter().map(WrappedKey::read).partition(Result::is_ok);
-    if let (true, Some(Err(refusal))) = (usable.is_empty(), unusable.into_iter().next()) {
+    if usable.is_empty()
+        && let Some(Err(refusal)) = unusable.into_iter().next()
+    {
         return Err(refusal);
     }
     let content_key = usable.iter().flatten().find_map(|wrapped| {

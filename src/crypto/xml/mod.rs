@@ -217,8 +217,8 @@ impl<'a> Node<'a> {
             Some(format!("{:?}", (&element.name.namespace_uri, node.name(), attributes, node.text())))
         }
         let content = |node: &Node<'_>| !node.is(ns::DSIG, "Signature");
-        let (ours, theirs): (Vec<_>, Vec<_>) =
-            (self.elements().filter(content).collect(), other.elements().filter(content).collect());
+        let ours: Vec<_> = self.elements().filter(content).collect();
+        let theirs: Vec<_> = other.elements().filter(content).collect();
         outline(self) == outline(other)
             && ours.len() == theirs.len()
             && ours.iter().zip(theirs).all(|(a, b)| a.reads_like(b))
@@ -240,10 +240,11 @@ impl<'a> Node<'a> {
         let mut attributes = String::new();
         let lineage = std::iter::successors(Some(self), |node| node.parent());
         for element in lineage.filter_map(|node| self.tree.element(node.id)) {
-            for (prefix, uri) in
-                element.namespace_declarations.iter().filter(|(prefix, _)| seen.insert(&**prefix))
-            {
-                build::push_namespace(&mut attributes, prefix, uri);
+            for (prefix, uri) in &element.namespace_declarations {
+                let is_innermost = seen.insert(&**prefix);
+                if is_innermost {
+                    build::push_namespace(&mut attributes, prefix, uri);
+                }
             }
         }
         attributes
@@ -254,7 +255,9 @@ impl<'a> Node<'a> {
     pub fn republished(self, attributes: &[(&str, &str)], first_child: &str, omitted: &[&str]) -> String {
         let Some(element) = self.tree.element(self.id) else { return String::new() };
         let mut out = format!("<{}{}", element.name.prefixed_name(), self.namespaces_in_scope());
-        attributes.iter().for_each(|(name, value)| build::push_attribute(&mut out, name, value));
+        for (name, value) in attributes {
+            build::push_attribute(&mut out, name, value);
+        }
         self.copy_rest(
             &mut out,
             &attributes.iter().map(|(name, _)| *name).collect::<Vec<_>>(),
@@ -279,10 +282,9 @@ impl<'a> Node<'a> {
                 Some(NodeKind::Element(child)) if omitted.contains(&&*child.name.local_name) => {}
                 Some(NodeKind::Element(child)) if !child.matches_name_ns(ns::DSIG, "Signature") => {
                     out.extend(["<", &child.name.prefixed_name()]);
-                    child
-                        .namespace_declarations
-                        .iter()
-                        .for_each(|(prefix, uri)| build::push_namespace(out, prefix, uri));
+                    for (prefix, uri) in &child.namespace_declarations {
+                        build::push_namespace(out, prefix, uri);
+                    }
                     Node { id, ..self }.copy_rest(out, &[], "", &[]);
                 }
                 _ => {}
@@ -306,7 +308,8 @@ mod tests {
     #[test]
     fn what_we_write_reads_back_unchanged() {
         for_seeds(|rng| {
-            let (attribute, text) = (awkward_text(rng), format!("x{}", awkward_text(rng)));
+            let attribute = awkward_text(rng);
+            let text = format!("x{}", awkward_text(rng));
             let written = element("a").attribute("b", &attribute).text(&text).finish();
             assert_eq!(element("a").text(&text).attribute("b", &attribute).finish(), written);
             let document = Document::parse(&written).unwrap();

@@ -1,4 +1,4 @@
-//! Keeps a signature from ordering more work than its message is worth.
+//! Limits the work that verifying a signature can cause.
 //!
 //! The library canonicalises all that every signature covers before it looks at a key. These checks
 //! run first, on signatures of the right shape. They can only refuse; the library still decides.
@@ -51,7 +51,7 @@ pub fn screen(
 
 /// After this the transforms are the partner's own, though anyone may have copied them.
 fn check_signed_info(verifier: Verifier<'_>, signature: Node<'_>, info: Node<'_>) -> Result<()> {
-    let form = Form::named_by(info.exactly_one(ns::DSIG, "CanonicalizationMethod")?)?;
+    let form = Canonicalization::named_by(info.exactly_one(ns::DSIG, "CanonicalizationMethod")?)?;
     let canonical = form.apply(info, &NodeSet::tree_without_comments(info.id, info.tree))?;
     let algorithm = info.exactly_one(ns::DSIG, "SignatureMethod")?.required_attribute("Algorithm")?;
     verifier.detached(algorithm, &canonical, &binary(signature, "SignatureValue")?)
@@ -64,7 +64,8 @@ fn check_digest(
     covered: Node<'_>,
 ) -> Result<()> {
     let after_enveloped = reference.exactly_one(ns::DSIG, "Transforms")?.elements().nth(1);
-    let form = after_enveloped.map(Form::named_by).transpose()?.unwrap_or(Form::DEFAULT);
+    let form =
+        after_enveloped.map(Canonicalization::named_by).transpose()?.unwrap_or(Canonicalization::DEFAULT);
     let per_element =
         if form.is_exclusive { form.prefixes.len() } else { document.extent.namespaces_in_scope };
     if per_element * document.extent.elements > MAX_NAMESPACE_LOOKUPS {
@@ -79,7 +80,9 @@ fn check_digest(
         _ => NodeSet::tree_without_comments(covered.id, tree),
     };
     nodes.remove_id(signature.id);
-    tree.descendants(signature.id).into_iter().for_each(|id| nodes.remove_id(id));
+    for id in tree.descendants(signature.id) {
+        nodes.remove_id(id);
+    }
     let canonical = form.apply(covered, &nodes)?;
     if canonical.len() > MAX_CANONICAL {
         return Err(shape(format_args!("the canonical form has more than {MAX_CANONICAL} bytes")));
@@ -89,14 +92,14 @@ fn check_digest(
     if digest == binary(reference, "DigestValue")? { Ok(()) } else { Err(changed(covered)) }
 }
 
-/// A way to canonicalise.
-struct Form<'a> {
+/// A canonicalisation method with its parameters.
+struct Canonicalization<'a> {
     mode: C14nMode,
     is_exclusive: bool,
     prefixes: Vec<&'a str>,
 }
 
-impl<'a> Form<'a> {
+impl<'a> Canonicalization<'a> {
     /// XML Signature 4.4.3.2.
     const DEFAULT: Self = Self { mode: C14nMode::Inclusive, is_exclusive: false, prefixes: Vec::new() };
 

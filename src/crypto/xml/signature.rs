@@ -73,10 +73,10 @@ impl Verifier<'_> {
         let method = bergshamra::crypto::sign::from_uri(algorithm).map_err(|error| self.failure(error))?;
         let mut keys =
             self.certificates.iter().filter_map(|c| c.verification_key()?.to_signing_key().ok()?);
-        match keys.any(|key| method.verify(&key, message, signature).unwrap_or(false)) {
-            true => Ok(()),
-            false => Err(self.failure("the signature does not match")),
+        if keys.any(|key| method.verify(&key, message, signature).unwrap_or(false)) {
+            return Ok(());
         }
+        Err(self.failure("the signature does not match"))
     }
 
     /// The library would follow references to files and run XPath or XSLT, so nothing but the plain

@@ -68,7 +68,12 @@ impl Entry {
     pub fn add_values(&mut self, attribute: &str, new: impl IntoIterator<Item = String>) {
         let mut known = self.comparable_values(attribute);
         let mut values = self.values(attribute).to_vec();
-        values.extend(new.into_iter().filter(|value| known.insert(comparable(attribute, value))));
+        for value in new {
+            let is_new = known.insert(comparable(attribute, &value));
+            if is_new {
+                values.push(value);
+            }
+        }
         self.set_text(attribute, values);
     }
 
@@ -81,7 +86,7 @@ impl Entry {
         }
     }
 
-    /// Text or not.
+    /// All values of an attribute, text or not.
     pub(super) fn raw_values(&self, attribute: &str) -> impl Iterator<Item = &[u8]> + use<'_> {
         let binary = self.binary.get(&attribute.to_ascii_lowercase()).into_iter().flatten();
         self.values(attribute).iter().map(String::as_bytes).chain(binary.map(Vec::as_slice))
@@ -203,7 +208,9 @@ struct ValueSet {
 impl ValueSet {
     fn of(attribute: &str, values: &[String]) -> Self {
         let mut set = Self::default();
-        values.iter().for_each(|value| set.push(comparable(attribute, value), value));
+        for value in values {
+            set.push(comparable(attribute, value), value);
+        }
         set
     }
 

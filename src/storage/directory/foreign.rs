@@ -36,7 +36,8 @@ impl ForeignDirectory {
 
     /// A group's members. Active Directory gives a long list in ranges, as `member;range=0-1499`.
     pub async fn members(&self, group: &Dn) -> Result<Vec<Dn>> {
-        let (mut members, mut wanted) = (Vec::new(), vec!["member".to_owned(), "uniqueMember".to_owned()]);
+        let mut members = Vec::new();
+        let mut wanted = vec!["member".to_owned(), "uniqueMember".to_owned()];
         let mut reached = None;
         while !wanted.is_empty() {
             let names: Vec<_> = wanted.iter().map(String::as_str).collect();

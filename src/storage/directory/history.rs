@@ -75,7 +75,9 @@ mod tests {
                 } else {
                     let subject = format!("a b{}", rng.u8(..30));
                     history.note(&subject);
-                    expected.as_mut().map(|subjects| subjects.insert(subject));
+                    if let Some(subjects) = &mut expected {
+                        subjects.insert(subject);
+                    }
                 }
             }
             let expected = expected.as_ref().filter(|_| count < LENGTH);

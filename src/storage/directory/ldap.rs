@@ -21,7 +21,8 @@ pub struct Ldap {
     base: Dn,
     tls: Option<Arc<rustls::ClientConfig>>,
     idle: Mutex<Vec<Pooled>>,
-    turns: Semaphore,
+    /// Limits the operations that are under way at once.
+    permits: Semaphore,
     units_exist: AtomicBool,
     /// Which address is in use. All connections go there, so that we read what we wrote.
     current: AtomicUsize,
@@ -29,9 +30,9 @@ pub struct Ldap {
 
 struct Pooled {
     ldap: ldap3::Ldap,
-    /// Of its address.
+    /// Which of the addresses it goes to.
     position: usize,
-    /// The one that drives it, and so uses it most cheaply.
+    /// The thread that drives it, and so uses it most cheaply.
     thread: std::thread::ThreadId,
     uses: u32,
 }
@@ -48,7 +49,7 @@ impl Ldap {
                 .transpose()?
                 .map(Arc::new),
             idle: Mutex::default(),
-            turns: Semaphore::new(POOL_SIZE),
+            permits: Semaphore::new(POOL_SIZE),
             units_exist: AtomicBool::new(false),
             current: AtomicUsize::new(0),
         })
@@ -66,7 +67,7 @@ impl Ldap {
             base: self.base.clone(),
             tls: self.tls.clone(),
             idle: Mutex::default(),
-            turns: Semaphore::new(POOL_SIZE),
+            permits: Semaphore::new(POOL_SIZE),
             units_exist: AtomicBool::new(self.units_exist.load(Ordering::Relaxed)),
             current: AtomicUsize::new(self.position()),
         }
@@ -76,12 +77,13 @@ impl Ldap {
         let dn = dn.to_string();
         // Without the adapter that `search` would add, which costs more than this loop.
         let search = async |ldap: &mut ldap3::Ldap| {
-            let (mut stream, mut found) =
-                (ldap.streaming_search(&dn, Scope::Base, filter, wanted).await?, None);
+            let mut stream = ldap.streaming_search(&dn, Scope::Base, filter, wanted).await?;
+            let mut found = None;
             while let Some(item) = stream.next().await? {
                 found = found.or(Some(item).filter(|item| item.0.id == SEARCH_RESULT_ENTRY));
             }
-            Ok((found, stream.res.take().ok_or(LdapError::EndOfStream)?))
+            let result = stream.res.take().ok_or(LdapError::EndOfStream)?;
+            Ok((found, result))
         };
         let (found, result) = self.run(search).await?;
         self.succeeded(&result, &[NO_SUCH_OBJECT])?;
@@ -100,7 +102,7 @@ impl Ldap {
         limit: usize,
         wanted: &[&str],
     ) -> Result<Vec<Entry>> {
-        let _turn = self.turn().await?;
+        let _permit = self.permit().await?;
         let collect = async |ldap: &mut ldap3::Ldap| {
             let mut found = Vec::new();
             let mut keep = async |entry| {
@@ -196,12 +198,12 @@ impl Ldap {
 
     /// Uses a connection of its own, so that the pool never carries a person's rights.
     pub async fn bind_as(&self, dn: &Dn, password: &str) -> Result<bool> {
-        let _turn = self.turn().await?;
+        let _permit = self.permit().await?;
         self.succeeded(&self.connect(&dn.to_string(), password).await?.1, &BIND_REFUSALS)
     }
 
     async fn run<T>(&self, operation: impl AsyncFn(&mut ldap3::Ldap) -> Result<T, LdapError>) -> Result<T> {
-        let _turn = self.turn().await?;
+        let _permit = self.permit().await?;
         self.with_connection(async |ldap| operation(ldap.with_timeout(self.timeout())).await).await
     }
 
@@ -238,10 +240,13 @@ impl Ldap {
     }
 
     fn take_idle(&self) -> Option<Pooled> {
-        let (mut idle, thread) = (self.idle(), std::thread::current().id());
+        let thread = std::thread::current().id();
+        let mut idle = self.idle();
         idle.retain(|pooled| pooled.position == self.position());
         let own = idle.iter().rposition(|pooled| pooled.thread == thread);
-        own.or((idle.len() >= POOL_SIZE).then_some(0)).map(|place| idle.remove(place))
+        // Another thread's connection is taken only when the pool is full.
+        let place = own.or((idle.len() >= POOL_SIZE).then_some(0))?;
+        Some(idle.remove(place))
     }
 
     async fn connect_as_gateway(&self) -> Result<Pooled> {
@@ -294,7 +299,8 @@ impl Ldap {
 
     /// To the first server that answers a bind, whatever its answer. Also gives its position.
     async fn connect(&self, name: &str, password: &str) -> Result<(ldap3::Ldap, LdapResult, usize)> {
-        let (urls, mut problems) = (&self.settings.url, Vec::new());
+        let urls = &self.settings.url;
+        let mut problems = Vec::new();
         for (position, url) in urls.iter().enumerate().cycle().skip(self.position()).take(urls.len()) {
             match self.bind_at(url, name, password).await {
                 Ok((_, bound)) if [BUSY, UNAVAILABLE].contains(&bound.rc) => {
@@ -335,9 +341,9 @@ impl Ldap {
         }
     }
 
-    async fn turn(&self) -> Result<tokio::sync::SemaphorePermit<'_>> {
-        let turn = tokio::time::timeout(self.timeout(), self.turns.acquire()).await;
-        turn.map_err(|_| self.fault("every connection is busy"))?.map_err(fault)
+    async fn permit(&self) -> Result<tokio::sync::SemaphorePermit<'_>> {
+        let permit = tokio::time::timeout(self.timeout(), self.permits.acquire()).await;
+        permit.map_err(|_| self.fault("every connection is busy"))?.map_err(fault)
     }
 
     /// True on success, false on one of the `expected` codes.
@@ -345,9 +351,11 @@ impl Ldap {
         match result.rc {
             0 => Ok(true),
             code if expected.contains(&code) => Ok(false),
-            4 | 11 => Err(self
+            SIZE_LIMIT_EXCEEDED | ADMIN_LIMIT_EXCEEDED => Err(self
                 .fault(format_args!("the answer is incomplete, cut by the server's size limit: {result}"))),
-            17 | 21 | 65 => Err(self.fault(format_args!("{result}; is deploy/ldap/fedgate.schema loaded?"))),
+            UNDEFINED_ATTRIBUTE | INVALID_SYNTAX | OBJECT_CLASS_VIOLATION => {
+                Err(self.fault(format_args!("{result}; is deploy/ldap/fedgate.schema loaded?")))
+            }
             _ => Err(self.fault(result)),
         }
     }
@@ -419,6 +427,12 @@ const POOL_SIZE: usize = 16;
 pub(super) const MAX_USES: u32 = if cfg!(test) { 50 } else { 10_000 };
 const PAGE: usize = 1000;
 const SEARCH_RESULT_ENTRY: u64 = 4;
+// Result codes (RFC 4511 4.1.9).
+const SIZE_LIMIT_EXCEEDED: u32 = 4;
+const ADMIN_LIMIT_EXCEEDED: u32 = 11;
+const UNDEFINED_ATTRIBUTE: u32 = 17;
+const INVALID_SYNTAX: u32 = 21;
+const OBJECT_CLASS_VIOLATION: u32 = 65;
 const NO_SUCH_OBJECT: u32 = 32;
 const NO_SUCH_VALUE: u32 = 16;
 const VALUE_EXISTS: u32 = 20;

@@ -20,7 +20,9 @@ impl<R: BufRead> Reader<R> {
 
     /// The unfolded lines of the next record, each with its number.
     fn record(&mut self) -> Result<Vec<(usize, String)>, Fault> {
-        let (mut lines, mut size, mut in_comment): (Vec<(usize, String)>, _, _) = (Vec::new(), 0, false);
+        let mut lines: Vec<(usize, String)> = Vec::new();
+        let mut size = 0;
+        let mut in_comment = false;
         loop {
             let mut text = String::new();
             self.line += 1;
@@ -40,7 +42,9 @@ impl<R: BufRead> Reader<R> {
                 (_, last) => {
                     in_comment = text.starts_with('#');
                     let is_version = last.is_none() && text.starts_with("version:");
-                    lines.extend((!in_comment && !is_version).then(|| (self.line, text.to_owned())));
+                    if !in_comment && !is_version {
+                        lines.push((self.line, text.to_owned()));
+                    }
                 }
             }
         }

@@ -100,12 +100,17 @@ impl Hash {
 
 /// Hashing gets half of the cores, off the threads that serve requests.
 async fn rationed<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
-    static TURNS: LazyLock<Semaphore> = LazyLock::new(|| {
+    static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| {
         Semaphore::new(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)))
     });
-    let turn = TURNS.acquire().await.map_err(fault)?;
-    // The turn travels with the work, which goes on even if the client hangs up.
-    tokio::task::spawn_blocking(move || (work(), drop(turn)).0).await.map_err(fault)
+    let permit = PERMITS.acquire().await.map_err(fault)?;
+    // The permit travels with the work, which goes on even if the client hangs up.
+    let run = move || {
+        let result = work();
+        drop(permit);
+        result
+    };
+    tokio::task::spawn_blocking(run).await.map_err(fault)
 }
 
 /// As OpenLDAP's argon2 module marks it.

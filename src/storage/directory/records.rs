@@ -88,25 +88,25 @@ impl Directory {
     /// Goes through all of the kind in the background, and counts those that it deletes.
     pub async fn delete_records_where<T: Record>(
         &self,
-        is_doomed: impl Fn(&T) -> bool + Send + 'static,
+        should_delete: impl Fn(&T) -> bool + Send + 'static,
     ) -> Result<usize> {
         let delete = async move |directory: &Self| {
-            let mut doomed = Vec::new();
+            let mut to_delete = Vec::new();
             let mut lists = BTreeSet::new();
             let mut count = 0;
             let mut visit = async |entry: Entry| {
                 // One from a newer fedgate is left to that.
-                if let Some(record) = read::<T>(&entry).ok().filter(&is_doomed) {
+                if let Some(record) = read::<T>(&entry).ok().filter(&should_delete) {
                     lists.extend(record.list());
-                    doomed.push(entry.dn);
+                    to_delete.push(entry.dn);
                 }
-                if doomed.len() == DELETED_AT_ONCE {
-                    count += directory.delete_all(std::mem::take(&mut doomed)).await?;
+                if to_delete.len() == DELETED_AT_ONCE {
+                    count += directory.delete_all(std::mem::take(&mut to_delete)).await?;
                 }
                 Ok(())
             };
             directory.scan(&directory.record_query::<T>(&[]), usize::MAX, &mut visit).await?;
-            count += directory.delete_all(doomed).await?;
+            count += directory.delete_all(to_delete).await?;
             for list in lists {
                 directory.forget_history::<T>(&list).await?;
             }

@@ -56,7 +56,10 @@ impl Directory {
         }
         let collect = async move |directory: &Self| {
             let mut picked = Vec::new();
-            let mut keep = async |entry| pick(entry).map(|item| picked.extend(item));
+            let mut keep = async |entry| {
+                picked.extend(pick(entry)?);
+                Ok(())
+            };
             directory.scan(&query, limit, &mut keep).await?;
             Ok(picked)
         };

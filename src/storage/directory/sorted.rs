@@ -18,21 +18,21 @@ use crate::base::error::Result;
 pub struct Sorted<T> {
     key: String,
     /// `None` leaves the record out.
-    place: Place<T>,
+    sort_key: SortKey<T>,
     is_descending: bool,
     /// The list, and the name of this order.
     kept_as: Option<(String, String)>,
 }
 
-type Place<T> = Box<dyn Fn(&T) -> Option<String> + Send>;
+type SortKey<T> = Box<dyn Fn(&T) -> Option<String> + Send>;
 
 impl<T: Record> Sorted<T> {
     /// Each of the records must name `list` in [`Record::list`], and `order` must differ wherever
-    /// `place` does.
-    pub fn new(key: &str, list: &str, order: &str, place: impl Fn(&T) -> String + Send + 'static) -> Self {
+    /// `sort_key` does.
+    pub fn new(key: &str, list: &str, order: &str, sort_key: impl Fn(&T) -> String + Send + 'static) -> Self {
         Self {
             key: key.into(),
-            place: Box::new(move |record| Some(place(record))),
+            sort_key: Box::new(move |record| Some(sort_key(record))),
             is_descending: false,
             kept_as: Some((list.into(), order.into())),
         }
@@ -44,16 +44,16 @@ impl<T: Record> Sorted<T> {
 
     /// Such a selection is not kept, so each page of it goes through all the records with the key.
     pub fn only(self, is_wanted: impl Fn(&T) -> bool + Send + 'static) -> Self {
-        let place = self.place;
-        let place = Box::new(move |record: &T| if is_wanted(record) { place(record) } else { None });
-        Self { place, kept_as: None, ..self }
+        let sort_key = self.sort_key;
+        let sort_key = Box::new(move |record: &T| if is_wanted(record) { sort_key(record) } else { None });
+        Self { sort_key, kept_as: None, ..self }
     }
 
     pub(super) fn into_part(self) -> Part {
-        let Self { key, place, is_descending, kept_as } = self;
+        let Self { key, sort_key, is_descending, kept_as } = self;
         Part {
             filter: key_filter::<T>(&key),
-            place: Box::new(move |json| parse(json).map(|record| place(&record))),
+            sort_key: Box::new(move |json| parse(json).map(|record| sort_key(&record))),
             is_descending,
             kept_as: kept_as
                 .map(|(list, order)| (history_id(T::KIND, &list), format!("{} {key}\n{order}", T::KIND))),
@@ -61,7 +61,7 @@ impl<T: Record> Sorted<T> {
     }
 }
 
-/// A place that sorts as the time does.
+/// A sort key that sorts as the time does.
 pub fn place_of_time(time: Time) -> String {
     time.format("%Y%m%d%H%M%S%9f").to_string()
 }
@@ -69,13 +69,13 @@ pub fn place_of_time(time: Time) -> String {
 /// [`Sorted`] without its type.
 pub(super) struct Part {
     filter: Filter,
-    place: PlaceOfJson,
+    sort_key: SortKeyOfJson,
     is_descending: bool,
     /// The id of the list's history, and the name under which the order is kept.
     kept_as: Option<(String, String)>,
 }
 
-type PlaceOfJson = Box<dyn Fn(&str) -> Result<Option<String>> + Send>;
+type SortKeyOfJson = Box<dyn Fn(&str) -> Result<Option<String>> + Send>;
 
 impl Part {
     pub(super) fn rows_of<'a>(&self, rows: &'a [Row]) -> Box<dyn Iterator<Item = &'a Row> + 'a> {
@@ -83,12 +83,12 @@ impl Part {
     }
 
     fn row(&self, entry: &Entry) -> Result<Option<Row>> {
-        let place = (self.place)(json_in(entry)?)?;
-        Ok(place.map(|place| Row([&place, "\0", &entry.dn.name().1].concat().into())))
+        let sort_key = (self.sort_key)(json_in(entry)?)?;
+        Ok(sort_key.map(|sort_key| Row([&sort_key, "\0", &entry.dn.name().1].concat().into())))
     }
 }
 
-/// A record's place, a NUL, and its name. One allocation, since there may be hundreds of thousands.
+/// A record's sort key, a NUL, and its name. One allocation, since there may be hundreds of thousands.
 #[derive(Clone, Eq, Ord, PartialEq, PartialOrd)]
 pub(super) struct Row(Box<str>);
 
@@ -101,13 +101,13 @@ impl Row {
 #[derive(Default)]
 pub(super) struct Order {
     pub rows: Arc<Vec<Row>>,
-    /// By name, the JSON of records that have just been read, up to [`MAX_AT_HAND`].
-    at_hand: HashMap<String, String>,
+    /// By name, the JSON of records that have just been read, up to [`MAX_PREFETCHED`].
+    prefetched: HashMap<String, String>,
 }
 
 impl Order {
     fn of_kept(rows: &Arc<Vec<Row>>) -> Self {
-        Self { rows: Arc::clone(rows), at_hand: HashMap::new() }
+        Self { rows: Arc::clone(rows), prefetched: HashMap::new() }
     }
 }
 
@@ -199,7 +199,7 @@ impl Directory {
 
     /// `None` if the record has left the list.
     pub(super) async fn json_of(&self, part: &Part, order: &Order, row: &Row) -> Result<Option<String>> {
-        if let Some(json) = order.at_hand.get(row.name()) {
+        if let Some(json) = order.prefetched.get(row.name()) {
             return Ok(Some(json.clone()));
         }
         let entry = self.get_matching(&self.record_dn(row.name()), &part.filter).await?;
@@ -266,17 +266,17 @@ impl Directory {
 #[derive(Default)]
 struct OrderBuilder {
     rows: Vec<Row>,
-    at_hand: HashMap<String, String>,
-    bytes_at_hand: usize,
+    prefetched: HashMap<String, String>,
+    prefetched_bytes: usize,
 }
 
 impl OrderBuilder {
     fn add(&mut self, part: &Part, entry: &Entry) -> Result<()> {
         let Some(row) = part.row(entry)? else { return Ok(()) };
-        if self.bytes_at_hand < MAX_AT_HAND {
+        if self.prefetched_bytes < MAX_PREFETCHED {
             let json = json_in(entry)?;
-            self.bytes_at_hand += json.len();
-            self.at_hand.insert(row.name().into(), json.into());
+            self.prefetched_bytes += json.len();
+            self.prefetched.insert(row.name().into(), json.into());
         }
         self.rows.push(row);
         Ok(())
@@ -285,7 +285,7 @@ impl OrderBuilder {
     fn finish(mut self) -> Order {
         self.rows.sort_unstable();
         self.rows.shrink_to_fit();
-        Order { rows: Arc::new(self.rows), at_hand: self.at_hand }
+        Order { rows: Arc::new(self.rows), prefetched: self.prefetched }
     }
 }
 
@@ -293,7 +293,7 @@ fn history_id(kind: &str, list: &str) -> String {
     format!("{kind} {list}")
 }
 
-const MAX_AT_HAND: usize = 4 << 20;
+const MAX_PREFETCHED: usize = 4 << 20;
 /// In bytes: the order of some 400,000 records.
 const MAX_KEPT: u64 = 32 << 20;
 /// Also how long a list can lack a change that was never noted, as after a crash or a restore.

@@ -45,14 +45,17 @@ pub struct Command {
 enum Operation {
     Get,
     Take,
-    /// Under a key that was never used.
+    /// Writes under a key that was never used.
     Put(Vec<u8>, Time),
+    /// Writes unless a value is there.
     Add(Vec<u8>, Time),
-    /// The old value, then the new.
+    /// Compare-and-swap: the old value, then the new.
     Swap(Vec<u8>, Vec<u8>, Time),
+    /// Adds a step to a counter.
     Count(i64, Time),
+    /// Like `Count`, but a restart of the embedded back end may forget it.
     Tally(i64, Time),
-    /// Unless it is there. Keeps the last [`INDEX_BYTES`], and the later expiry.
+    /// Adds a key to an index, unless it is listed. Keeps the last [`INDEX_BYTES`], and the later expiry.
     Append(Key, Time),
 }
 
@@ -100,7 +103,9 @@ impl Store {
     pub fn slot<T>(&self, name: &[&str], now: Time) -> Slot<'_, T> {
         let mut key = [0; 20];
         let hash = self.master.derive_within(&["store"], name);
-        key.iter_mut().zip(hash.as_ref()).for_each(|(byte, source)| *byte = *source);
+        for (byte, source) in key.iter_mut().zip(hash.as_ref()) {
+            *byte = *source;
+        }
         Slot { store: self, key, now, value: PhantomData }
     }
 

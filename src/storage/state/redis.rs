@@ -19,7 +19,7 @@ use crate::crypto::keys::MasterKey;
 
 pub struct Redis {
     topology: Topology,
-    lanes: Mutex<HashMap<ThreadId, Arc<Lane>>>,
+    connections: Mutex<HashMap<ThreadId, Arc<ThreadConnection>>>,
     prefix: String,
     /// A mark of the master key.
     owner: String,
@@ -29,7 +29,7 @@ pub struct Redis {
 
 /// Each thread has its own connection: waking another thread for each answer costs more than the call.
 #[derive(Default)]
-struct Lane {
+struct ThreadConnection {
     connection: ArcSwapOption<Connection>,
     connecting: tokio::sync::Mutex<()>,
 }
@@ -39,7 +39,7 @@ impl Redis {
     pub fn new(settings: &StoreSettings, home: &Path, master: &MasterKey) -> Result<Self, String> {
         Ok(Self {
             topology: Topology::read(settings, home)?,
-            lanes: Mutex::default(),
+            connections: Mutex::default(),
             prefix: settings.prefix.clone(),
             owner: to_hex(master.derive(&["store-owner"]).as_ref()),
             timeout: settings.timeout.0.to_std().unwrap_or_default(),
@@ -57,16 +57,16 @@ impl Redis {
             matches!(command.operation, Operation::Get | Operation::Count(..) | Operation::Tally(..))
         };
         let must_last = !commands.iter().all(may_be_lost);
-        let lane = Arc::clone(
-            self.lanes
+        let own = Arc::clone(
+            self.connections
                 .lock()
                 .unwrap_or_else(PoisonError::into_inner)
                 .entry(std::thread::current().id())
                 .or_default(),
         );
-        let answer = tokio::time::timeout(self.timeout, self.send(&lane, &pipeline, must_last)).await;
+        let answer = tokio::time::timeout(self.timeout, self.send(&own, &pipeline, must_last)).await;
         answer.unwrap_or_else(|_| {
-            lane.connection.store(None);
+            own.connection.store(None);
             Err(fault(format_args!("Redis did not answer within {:?}", self.timeout)))
         })
     }
@@ -116,43 +116,48 @@ impl Redis {
     /// A kept connection may have died unnoticed, so it earns a second try. If the first try did
     /// arrive, a swap is recognised by its new value; an add or take finds it done, which admits no one;
     /// a put is as if made a moment later; a count errs by one step until it expires.
-    async fn send(&self, lane: &Lane, pipeline: &Pipeline, must_last: bool) -> Result<Vec<Answer>> {
-        let mut is_kept = lane.connection.load().is_some();
+    async fn send(
+        &self,
+        own: &ThreadConnection,
+        pipeline: &Pipeline,
+        must_last: bool,
+    ) -> Result<Vec<Answer>> {
+        let mut may_retry = own.connection.load().is_some();
         loop {
-            let connection = match lane.connection.load_full() {
+            let connection = match own.connection.load_full() {
                 Some(connection) => connection,
-                None => Box::pin(self.connect(lane)).await?,
+                None => Box::pin(self.connect(own)).await?,
             };
             let attempt = async {
                 let answer = connection.send_all(pipeline).await?;
-                let copies = match must_last && self.replicas > 0 {
-                    true => {
-                        let patience = self.timeout.as_millis() as u64 / 2;
-                        Box::pin(connection.send(redis::cmd("WAIT").arg(self.replicas).arg(patience))).await?
-                    }
-                    false => self.replicas,
+                let copies = if must_last && self.replicas > 0 {
+                    let wait_millis = self.timeout.as_millis() as u64 / 2;
+                    Box::pin(connection.send(redis::cmd("WAIT").arg(self.replicas).arg(wait_millis))).await?
+                } else {
+                    self.replicas
                 };
                 Ok::<_, RedisError>((answer, copies))
             };
             let problem = match attempt.await {
                 Ok((answer, copies)) if copies >= self.replicas => return Ok(answer),
                 Ok((_, copies)) => {
-                    is_kept = false;
+                    may_retry = false;
                     format!("only {copies} of {} replicas confirmed a write", self.replicas)
                 }
                 Err(error) => error.to_string(),
             };
             // Sentinel may name another master by now.
-            lane.connection.compare_and_swap(&Some(connection), None);
-            if !std::mem::take(&mut is_kept) {
+            own.connection.compare_and_swap(&Some(connection), None);
+            if !may_retry {
                 return Err(fault(format_args!("Redis: {problem}")));
             }
+            may_retry = false;
         }
     }
 
-    async fn connect(&self, lane: &Lane) -> Result<Arc<Connection>> {
-        let _turn = lane.connecting.lock().await;
-        if let Some(connection) = lane.connection.load_full() {
+    async fn connect(&self, own: &ThreadConnection) -> Result<Arc<Connection>> {
+        let _connecting = own.connecting.lock().await;
+        if let Some(connection) = own.connection.load_full() {
             return Ok(connection);
         }
         let failed = |error: RedisError| fault(format_args!("Redis: {error}"));
@@ -179,7 +184,7 @@ impl Redis {
                 self.prefix
             )));
         }
-        lane.connection.store(Some(Arc::clone(&connection)));
+        own.connection.store(Some(Arc::clone(&connection)));
         Ok(connection)
     }
 }

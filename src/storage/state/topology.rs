@@ -72,7 +72,9 @@ impl Topology {
         let unusable = |problem| redis::RedisError::from((redis::ErrorKind::Client, problem));
         let mut sentinel = address.clone();
         sentinel.set_path("");
-        let _ = (sentinel.set_username(""), sentinel.set_password(password.as_deref()));
+        // These fail only for an address without a host, which `parse` refuses.
+        let _ = sentinel.set_username("");
+        let _ = sentinel.set_password(password.as_deref());
         let named: Option<(String, u16)> = redis::cmd("SENTINEL")
             .arg("get-master-addr-by-name")
             .arg(name)

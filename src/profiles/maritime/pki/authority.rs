@@ -93,10 +93,10 @@ impl Authority {
         parameters.distinguished_name = holder.subject();
         let ocsp = der::value(0x86, &[format!("{base}/ocsp/{}", self.alias).as_bytes()]);
         let extensions = [
-            (&[2, 5, 29, 17][..], holder.alternative_names()),
-            (&[2, 5, 29, 14], Some(der::value(der::OCTETS, &[&parameters.key_identifier(&key)]))),
+            (SUBJECT_ALT_NAME, holder.alternative_names()),
+            (SUBJECT_KEY_IDENTIFIER, Some(der::value(der::OCTETS, &[&parameters.key_identifier(&key)]))),
             (
-                &[1, 3, 6, 1, 5, 5, 7, 1, 1],
+                AUTHORITY_INFO_ACCESS,
                 Some(der::sequence(&[&der::sequence(&[super::ocsp::ACCESS_METHOD, &ocsp])])),
             ),
         ];
@@ -176,12 +176,14 @@ pub(super) fn generate_key() -> Result<(X509Signer, String)> {
     Ok((X509Signer::new(signer).map_err(fault)?, pem))
 }
 
-/// With a random positive serial number of 159 bits.
+/// Parameters with this validity, and a random positive serial number of 159 bits.
 pub(super) fn dated(validity: std::ops::Range<Time>) -> Result<CertificateParams> {
-    let (mut parameters, mut serial) = (CertificateParams::default(), random_bytes::<20>());
+    let mut parameters = CertificateParams::default();
+    let mut serial = random_bytes::<20>();
     serial[0] = serial[0] & 0x7f | 0x40;
     parameters.serial_number = Some(SerialNumber::from_slice(&serial));
-    (parameters.not_before, parameters.not_after) = (moment(validity.start)?, moment(validity.end)?);
+    parameters.not_before = moment(validity.start)?;
+    parameters.not_after = moment(validity.end)?;
     Ok(parameters)
 }
 
@@ -193,6 +195,9 @@ fn moment(time: Time) -> Result<OffsetDateTime> {
     OffsetDateTime::from_unix_timestamp(time.timestamp()).map_err(fault)
 }
 
+const SUBJECT_ALT_NAME: &[u64] = &[2, 5, 29, 17];
+const SUBJECT_KEY_IDENTIFIER: &[u64] = &[2, 5, 29, 14];
+const AUTHORITY_INFO_ACCESS: &[u64] = &[1, 3, 6, 1, 5, 5, 7, 1, 1];
 const OTHER_ALGORITHM: &str = "a CA's key must be P-384 or P-256";
 
 #[cfg(test)]

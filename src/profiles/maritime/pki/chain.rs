@@ -16,15 +16,15 @@ use crate::crypto::keys::Certificate;
 /// Trusted authorities.
 pub struct TrustStore {
     anchors: Vec<Certificate>,
-    /// A sub-CA beside its root is a link, not an anchor, so that the root can still revoke it.
-    links: Vec<Certificate>,
+    /// A sub-CA beside its root is an intermediate, not an anchor, so that the root can revoke it.
+    sub_authorities: Vec<Certificate>,
 }
 
 impl TrustStore {
     pub fn new(trusted: &[Certificate]) -> Self {
-        let (links, anchors) =
+        let (sub_authorities, anchors) =
             trusted.iter().cloned().partition(|one| trusted.iter().any(|other| is_signed_by(one, other)));
-        Self { anchors, links }
+        Self { anchors, sub_authorities }
     }
 
     /// The path from the first of `presented` up to and including an anchor.
@@ -67,13 +67,13 @@ impl TrustStore {
         Ok(std::iter::once(leaf).chain(between).chain([*anchor]).cloned().collect())
     }
 
-    /// Those that were sent and are new to us, then the links. Four authorities of one name could be put
-    /// in 64 orders, each of which would cost a signature check.
+    /// Those that were sent and are new to us, then our own. Four authorities of one name could be
+    /// chained in 64 ways, each of which would cost a signature check.
     fn intermediates<'a>(&'a self, sent: &'a [Certificate]) -> Result<Vec<&'a Certificate>> {
         let mut intermediates = Vec::new();
         let mut subjects = HashSet::new();
         for certificate in sent {
-            let is_known = self.anchors.contains(certificate) || self.links.contains(certificate);
+            let is_known = self.anchors.contains(certificate) || self.sub_authorities.contains(certificate);
             if is_known || intermediates.contains(&certificate) {
                 continue;
             }
@@ -83,7 +83,7 @@ impl TrustStore {
             }
             intermediates.push(certificate);
         }
-        intermediates.extend(&self.links);
+        intermediates.extend(&self.sub_authorities);
         Ok(intermediates)
     }
 }
@@ -94,7 +94,8 @@ pub fn build(presented: &[Certificate], trusted: &[Certificate], now: Time) -> R
 }
 
 fn is_signed_by(child: &Certificate, parent: &Certificate) -> bool {
-    let (Ok(child), Ok(parent)) = (parse(child), parse(parent)) else { return false };
+    let Ok(child) = parse(child) else { return false };
+    let Ok(parent) = parse(parent) else { return false };
     child.public_key() != parent.public_key()
         && child.issuer() == parent.subject()
         && child.verify_signature(Some(parent.public_key())).is_ok()
@@ -123,7 +124,8 @@ pub struct Crl {
 impl Crl {
     /// Reads DER or PEM.
     pub fn read(bytes: &[u8], issuer: &Certificate) -> Result<Self> {
-        let (der, issuer) = (crl_der(bytes), parse(issuer)?);
+        let der = crl_der(bytes);
+        let issuer = parse(issuer)?;
         let (_, list) = CertificateRevocationList::from_der(&der).map_err(|_| refuse("not a CRL"))?;
         list.verify_signature(issuer.public_key())
             .map_err(|_| refuse("the CRL is not signed by the certificate's issuer"))?;

@@ -22,10 +22,10 @@ pub fn public_key(pem: &[u8], allow_rsa: bool) -> Result<Vec<u8>> {
     let (_, request) = X509CertificationRequest::from_der(&der)
         .map_err(|_| refuse(&"the body is not a PEM certificate request"))?;
     let name = |oid| oid2sn(oid, oid_registry()).map_or_else(|_| oid.to_id_string(), String::from);
-    let (key, signature) =
-        (&request.certification_request_info.subject_pki, name(&request.signature_algorithm.algorithm));
+    let key = &request.certification_request_info.subject_pki;
+    let signature = name(&request.signature_algorithm.algorithm);
     if ["md2", "md4", "md5", "sha1"].iter().any(|hash| signature.to_lowercase().contains(hash))
-        || signature == "1.2.840.10045.4.1"
+        || signature == ECDSA_WITH_SHA1
     {
         return Err(refuse(&format_args!(
             "the request is signed with the weak algorithm {signature}; use SHA-256 or better"
@@ -67,5 +67,6 @@ pub fn public_key(pem: &[u8], allow_rsa: bool) -> Result<Vec<u8>> {
 
 /// Room for RSA-8192 with OpenSSL's text before it, in UTF-16.
 const MAX_REQUEST: usize = 32 << 10;
+const ECDSA_WITH_SHA1: &str = "1.2.840.10045.4.1";
 const P256: &str = "1.2.840.10045.3.1.7";
 const P384: &str = "1.3.132.0.34";

@@ -113,8 +113,8 @@ impl Keeper<'_> {
         let blank =
             || PkiFile { version: VERSION, root: root.to_pem(), root_crl: None, authority: Vec::new() };
         let mut file = if self.path().exists() { self.file()? } else { blank() };
-        let (present, authority) =
-            (file.parse()?, Authority::from_pem(certificate.clone(), key).map_err(fault)?);
+        let present = file.parse()?;
+        let authority = Authority::from_pem(certificate.clone(), key).map_err(fault)?;
         if present.root != *root {
             return Err(fault(format_args!(
                 "{} has another root; import before the first start",
@@ -138,7 +138,9 @@ impl Keeper<'_> {
         {
             return Err(fault("the root's CRL lists this sub-CA as revoked"));
         }
-        crl.as_ref().map(|crl| chain::Crl::read(crl, certificate)).transpose()?;
+        if let Some(crl) = &crl {
+            chain::Crl::read(crl, certificate)?;
+        }
         let crl = crl.map(|crl| to_base64(chain::crl_der(&crl)));
         file.authority.push(StoredAuthority {
             certificate: certificate.to_pem(),
@@ -156,7 +158,8 @@ impl Keeper<'_> {
         add: Option<&str>,
         revoke: Option<(&str, &str)>,
     ) -> Result<()> {
-        let (pki, mut file) = (self.open()?, self.file()?);
+        let pki = self.open()?;
+        let mut file = self.file()?;
         let path = root_key.map_or_else(|| self.root_key_path(&pki.root), Path::to_owned);
         let key = files::read_text(&path, files::SMALL)
             .map_err(|problem| fault(format_args!("{} {problem}; see --root-key", path.display())))?;
@@ -206,10 +209,8 @@ impl Keeper<'_> {
             vec![rcgen::CrlDistributionPoint { uris: vec![self.root_crl_url()] }];
         let certificate = Certificate::from_der(parameters.self_signed(&key).map_err(fault)?.der().to_vec())
             .map_err(fault)?;
-        let (root, key_path) = (
-            Authority::from_pem(certificate.clone(), &key_pem).map_err(fault)?,
-            self.root_key_path(&certificate),
-        );
+        let root = Authority::from_pem(certificate.clone(), &key_pem).map_err(fault)?;
+        let key_path = self.root_key_path(&certificate);
         let first = self.sub_authority(&root, "mcp-idreg")?;
         let mut file =
             PkiFile { version: VERSION, root: certificate.to_pem(), root_crl: None, authority: vec![first] };
@@ -253,12 +254,11 @@ impl Keeper<'_> {
             .map(|crl| crl.revoked)
             .unwrap_or_default();
         for (authority, revocation) in &pki.authorities {
-            revoked.extend(
-                revocation
-                    .clone()
-                    .zip(parse(&authority.certificate).ok())
-                    .map(|(how, parsed)| (parsed.serial.to_bytes_be(), how)),
-            );
+            if let Some(revocation) = revocation
+                && let Ok(parsed) = parse(&authority.certificate)
+            {
+                revoked.insert(parsed.serial.to_bytes_be(), revocation.clone());
+            }
         }
         let validity = self.now - BACKDATING..self.now + YEAR;
         // Rises with time, so no counter is needed.

@@ -16,6 +16,7 @@ pub struct Request<'a> {
     nonce: Option<&'a [u8]>,
 }
 
+/// A CertID: the certificate whose status is asked for.
 pub struct Question<'a> {
     pub serial: &'a [u8],
     id: &'a [u8],
@@ -61,7 +62,8 @@ impl<'a> Request<'a> {
     /// `statuses` go with the questions. One about another issuer's certificate is answered `unknown`.
     pub fn answer(&self, authority: &Authority, statuses: Vec<Status>, now: Time) -> Result<Vec<u8>> {
         let issuer = parse(&authority.certificate)?;
-        let (name, key) = (issuer.subject().as_raw(), &*issuer.public_key().subject_public_key.data);
+        let name = issuer.subject().as_raw();
+        let key = &*issuer.public_key().subject_public_key.data;
         let hashes = [&digest::SHA1_FOR_LEGACY_USE_ONLY, &digest::SHA256, &digest::SHA384, &digest::SHA512];
         let single = |(question, status): (&Question<'_>, Status)| {
             let is_ours = hashes.iter().any(|hash| {
@@ -70,6 +72,7 @@ impl<'a> Request<'a> {
                     .zip(question.issuer_hashes)
                     .all(|(ours, theirs)| digest::digest(hash, ours).as_ref() == theirs)
             });
+            // CertStatus (RFC 6960 4.2.1): good [0], revoked [1] or unknown [2].
             let status = match status {
                 Status::Good if is_ours => vec![0x80, 0],
                 Status::Revoked(how) if is_ours => {
@@ -81,6 +84,7 @@ impl<'a> Request<'a> {
             };
             sequence(&[question.id, &status, &time(now)])
         };
+        // ResponderID byKey, which is always a SHA-1 hash.
         let responder = value(
             0xa2,
             &[&value(OCTETS, &[digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, key).as_ref()])],
@@ -90,6 +94,7 @@ impl<'a> Request<'a> {
         let data = sequence(&[&responder, &time(now), &sequence(&[&responses]), &nonce]);
 
         let signer = authority.signer();
+        // The last arc of the OID ecdsa-with-SHA384 or ecdsa-with-SHA256.
         let hash = if signer.algorithm() == Algorithm::EcdsaP384Sha384Der { 3 } else { 2 };
         let algorithm = sequence(&[&[6, 8, 0x2a, 0x86, 0x48, 0xce, 0x3d, 4, 3, hash]]);
         let signature = value(0x03, &[&[0], &signer.sign(&data)?]);

@@ -11,12 +11,12 @@ use super::fault;
 use crate::base::clock::{Clock, Time};
 use crate::base::error::Result;
 
-/// `K` is a cheap sign of the state of the value's source, such as a file's stamp.
+/// `K` is the version of the value's source, which is cheap to read, such as a file's stamp.
 pub struct VersionedCache<K, V> {
     latest: ArcSwapOption<Build<K, V>>,
     builds_started: AtomicU64,
     /// Held for the length of a build.
-    turn: Arc<Mutex<()>>,
+    building: Arc<Mutex<()>>,
 }
 
 pub struct Expiring<V> {
@@ -34,7 +34,7 @@ struct Build<K, V> {
 
 impl<K, V> Default for VersionedCache<K, V> {
     fn default() -> Self {
-        Self { latest: ArcSwapOption::empty(), builds_started: AtomicU64::new(0), turn: Arc::default() }
+        Self { latest: ArcSwapOption::empty(), builds_started: AtomicU64::new(0), building: Arc::default() }
     }
 }
 
@@ -63,7 +63,7 @@ impl<K: Clone + PartialEq + 'static, V: 'static> VersionedCache<K, V> {
         if let Some(outcome) = usable() {
             return outcome;
         }
-        let turn = Arc::clone(&self.turn).lock_owned().await;
+        let building = Arc::clone(&self.building).lock_owned().await;
         if let Some(outcome) = usable() {
             return outcome;
         }
@@ -71,15 +71,15 @@ impl<K: Clone + PartialEq + 'static, V: 'static> VersionedCache<K, V> {
         let position = self.builds_started.fetch_add(1, Ordering::SeqCst);
         // Read before the source itself, so that a change during the build makes the result outdated.
         let version = read_version().await?;
-        let building = build(version.clone());
+        let work = build(version.clone());
         let cached = Arc::clone(self);
         let clock = clock.clone();
         let task = tokio::task::spawn_local(async move {
-            let built = building.await;
+            let built = work.await;
             let until = built.as_ref().map_or_else(|_| clock.now() + RETRY_AFTER, |built| built.until);
             let outcome = built.map(|built| Arc::new(built.value));
             cached.latest.store(Some(Arc::new(Build { position, version, until, outcome: outcome.clone() })));
-            drop(turn);
+            drop(building);
             outcome
         });
         task.await.map_err(fault)?

@@ -13,7 +13,7 @@ use crate::storage::directory::{Entry, Filter, Query};
 pub struct Cursor<'a> {
     query: &'a Query,
     /// What is left to read, the next one last.
-    stretches: Vec<Stretch>,
+    ranges: Vec<IndexRange>,
     /// The keys found so far, where the index can lead to one entry twice.
     seen: Option<HashSet<String>>,
     has_begun: bool,
@@ -21,7 +21,7 @@ pub struct Cursor<'a> {
 }
 
 /// Rows in the order of their value and key.
-struct Stretch {
+struct IndexRange {
     /// `None` reads the entries themselves, whose value counts as empty.
     attribute: Option<&'static str>,
     from_value: String,
@@ -31,18 +31,18 @@ struct Stretch {
 
 impl<'a> Cursor<'a> {
     pub fn new(query: &'a Query) -> Self {
-        let all = || vec![Stretch::new(None, String::new(), String::new())];
-        let mut stretches = index_stretches(&query.filter).unwrap_or_else(all);
-        stretches.reverse();
-        let may_repeat = match stretches.as_slice() {
+        let all = || vec![IndexRange::new(None, String::new(), String::new())];
+        let mut ranges = index_ranges(&query.filter).unwrap_or_else(all);
+        ranges.reverse();
+        let may_repeat = match ranges.as_slice() {
             [only] => only.from_value != only.last_value,
             _ => true,
         };
-        Self { query, stretches, seen: may_repeat.then(HashSet::new), has_begun: false, rows_read: 0 }
+        Self { query, ranges, seen: may_repeat.then(HashSet::new), has_begun: false, rows_read: 0 }
     }
 
     pub fn is_finished(&self) -> bool {
-        self.stretches.is_empty()
+        self.ranges.is_empty()
     }
 
     pub(super) fn read_on(&mut self, connection: &Connection, limit: usize) -> AnyResult<Vec<Entry>> {
@@ -62,8 +62,8 @@ impl<'a> Cursor<'a> {
         let last_row = self.rows_read + BRIEF;
         let mut bytes = 0;
         let mut found = Vec::new();
-        while let Some(stretch) = self.stretches.last_mut() {
-            let Stretch { attribute, from_value, from_key, last_value } = &*stretch;
+        while let Some(range) = self.ranges.last_mut() {
+            let IndexRange { attribute, from_value, from_key, last_value } = &*range;
             let all =
                 params![wants_attributes, first_key, end_key, from_key, attribute, from_value, last_value];
             let mut statement =
@@ -76,8 +76,8 @@ impl<'a> Cursor<'a> {
                 // Only a later step, which is in the background, takes on an entry of any size.
                 let is_full = bytes + size > BRIEF_BYTES && (bytes > 0 || is_first_step);
                 if found.len() == limit || self.rows_read == last_row || is_full {
-                    stretch.from_key = key.into();
-                    stretch.from_value = row.get(3)?;
+                    range.from_key = key.into();
+                    range.from_value = row.get(3)?;
                     return Ok(found);
                 }
                 self.rows_read += 1;
@@ -88,39 +88,39 @@ impl<'a> Cursor<'a> {
                     found.push(entry);
                 }
             }
-            self.stretches.pop();
+            self.ranges.pop();
         }
         Ok(found)
     }
 }
 
-impl Stretch {
+impl IndexRange {
     fn new(attribute: Option<&'static str>, from_value: String, last_value: String) -> Self {
         Self { attribute, from_value, from_key: String::new(), last_value }
     }
 }
 
-/// Stretches of the index that hold every match, if there are such.
-fn index_stretches(filter: &Filter) -> Option<Vec<Stretch>> {
+/// Ranges of the index that hold every match, if there are such.
+fn index_ranges(filter: &Filter) -> Option<Vec<IndexRange>> {
     match filter {
         Filter::Equals(attribute, value) if INDEXED.contains(attribute) => {
             let value = comparable(attribute, value);
-            Some(vec![Stretch::new(Some(attribute), value.clone(), value)])
+            Some(vec![IndexRange::new(Some(attribute), value.clone(), value)])
         }
         Filter::StartsWith(attribute, start) if INDEXED.contains(attribute) => {
             let start = comparable(attribute, start);
-            Some(vec![Stretch::new(Some(attribute), start.clone(), after(&start))])
+            Some(vec![IndexRange::new(Some(attribute), start.clone(), after(&start))])
         }
         Filter::Any(filters) => {
-            let each = filters.iter().map(index_stretches).collect::<Option<Vec<_>>>()?;
+            let each = filters.iter().map(index_ranges).collect::<Option<Vec<_>>>()?;
             Some(each.into_iter().flatten().collect())
         }
-        Filter::All(filters) => filters.iter().find_map(index_stretches),
+        Filter::All(filters) => filters.iter().find_map(index_ranges),
         Filter::Everything | Filter::Equals(..) | Filter::StartsWith(..) => None,
     }
 }
 
-/// Whether those stretches hold nothing but matches.
+/// Whether those ranges hold nothing but matches.
 fn is_decided_by_index(filter: &Filter) -> bool {
     match filter {
         Filter::Equals(attribute, _) | Filter::StartsWith(attribute, _) => INDEXED.contains(attribute),

@@ -84,7 +84,8 @@ impl Embedded {
             }
             let mut update = connection.prepare_cached("UPDATE entry SET attributes = ?2 WHERE key = ?1")?;
             update.execute([dn.key(), to_json(&entry)?])?;
-            update_index(connection, &old, &entry).map(|()| true)
+            update_index(connection, &old, &entry)?;
+            Ok(true)
         })
     }
 

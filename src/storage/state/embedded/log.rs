@@ -11,7 +11,7 @@ use std::io::Read;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use super::{Change, Changes, Key, Record, beside, note};
+use super::{Change, Changes, Key, Record, beside, merge_change};
 use crate::base::error::AnyResult;
 
 pub struct Log {
@@ -31,14 +31,17 @@ pub struct Mark {
 impl Log {
     /// The log that follows `previous`, made if it is missing. Also gives what it holds.
     pub fn after(table: &Path, previous: Mark) -> AnyResult<(Self, Changes)> {
-        let (number, mut sum) = (previous.number + 1, previous.sum);
-        let (mut file, mut bytes) = (crate::base::files::open_private(&path(table, number))?, Vec::new());
+        let number = previous.number + 1;
+        let mut sum = previous.sum;
+        let mut file = crate::base::files::open_private(&path(table, number))?;
+        let mut bytes = Vec::new();
         file.read_to_end(&mut bytes)?;
-        let (mut changes, mut rest) = (Changes::new(), bytes.as_slice());
+        let mut changes = Changes::new();
+        let mut rest = bytes.as_slice();
         while let Some((mut frame, after)) = split_frame(rest, &mut sum) {
             while !frame.is_empty() {
                 let (key, change) = read_change(&mut frame).ok_or("its log is from a newer fedgate")?;
-                note(&mut changes, key, change);
+                merge_change(&mut changes, key, change);
             }
             rest = after;
         }
@@ -76,7 +79,8 @@ impl Log {
         }
         let (frame, sum) = frame(changes, self.end.sum)?;
         self.file.write_all_at(&frame, self.length)?;
-        (self.length, self.end.sum) = (self.length + frame.len() as u64, sum);
+        self.length += frame.len() as u64;
+        self.end.sum = sum;
         Ok(())
     }
 }
@@ -123,12 +127,17 @@ fn split_frame<'a>(mut bytes: &'a [u8], last_sum: &mut u32) -> Option<(&'a [u8],
     let sum = u32::from_be_bytes(next(&mut bytes)?);
     let length = u32::from_be_bytes(*bytes.first_chunk()?) as usize;
     let (summed, after) = bytes.split_at_checked(length.checked_add(4)?)?;
-    *last_sum = Some(sum).filter(|&sum| continued(*last_sum, summed) == sum)?;
+    if continued(*last_sum, summed) != sum {
+        return None;
+    }
+    *last_sum = sum;
     Some((summed.get(4..)?, after))
 }
 
 fn read_change(bytes: &mut &[u8]) -> Option<(Key, Change)> {
-    let ([kind], key, expires) = (next(bytes)?, next(bytes)?, i64::from_be_bytes(next(bytes)?));
+    let [kind] = next(bytes)?;
+    let key = next(bytes)?;
+    let expires = i64::from_be_bytes(next(bytes)?);
     let length = u32::from_be_bytes(next(bytes)?) as usize;
     let record = Record { value: bytes.split_off(..length)?.into(), expires };
     let change = match kind {

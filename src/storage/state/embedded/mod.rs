@@ -71,25 +71,30 @@ impl Embedded {
         self.opened().map(drop)
     }
 
-    /// Each order is on a key of its own. All are in the log on return, or none has happened.
+    /// Each command is on a key of its own. All are in the log on return, or none has happened.
     pub fn run(&self, commands: Vec<Command>, now: Time) -> Result<Vec<Answer>> {
         let mut state = locked(&self.opened().map_err(fault)?.state);
-        let (mut answers, mut changes, mut tallies) = (Vec::new(), Vec::new(), Vec::new());
+        let mut answers = Vec::new();
+        let mut changes = Vec::new();
+        let mut tallies = Vec::new();
         for Command { key, operation } in commands {
             if let Operation::Tally(step, expires) = operation {
-                tallies.push((key, (state.tallies.get(&key).map_or(0, |(total, _)| *total) + step, expires)));
+                tallies.push((key, state.tally(&key) + step, expires));
             }
             let (answer, change) = state.decide(&key, operation, now.timestamp_millis()).map_err(fault)?;
             answers.push(answer);
             changes.extend(change.map(|change| (key, change)));
         }
         state.log.append(&changes).map_err(fault)?;
-        changes.into_iter().for_each(|(key, change)| note(&mut state.recent, key, change));
-        for (key, tally) in tallies {
-            match tally.0 > 0 {
-                true => state.tallies.insert(key, tally),
-                false => state.tallies.remove(&key),
-            };
+        for (key, change) in changes {
+            merge_change(&mut state.recent, key, change);
+        }
+        for (key, total, expires) in tallies {
+            if total > 0 {
+                state.tallies.insert(key, (total, expires));
+            } else {
+                state.tallies.remove(&key);
+            }
         }
         Ok(answers)
     }
@@ -123,7 +128,8 @@ impl Open {
     fn at(path: &Path) -> Result<Self, String> {
         let located = |error| format!("{}: {error}", path.display());
         let lock = lock(path).map_err(located)?;
-        let (writer, reader) = (Table::open(path)?, Table::open(path)?);
+        let writer = Table::open(path)?;
+        let reader = Table::open(path)?;
         let state = State::recover(path, reader).map_err(located)?;
         Ok(Self { state: Mutex::new(state), writer: Mutex::new(writer), _lock: lock })
     }
@@ -146,7 +152,8 @@ impl State {
     /// The changes that are next to settle, with the end of their log.
     fn begin_settling(&mut self, path: &Path) -> AnyResult<Option<(Arc<Changes>, Mark)>> {
         if self.settling.is_none() && !self.log.is_empty() {
-            let (end, (log, recent)) = (self.log.end, Log::after(path, self.log.end)?);
+            let end = self.log.end;
+            let (log, recent) = Log::after(path, end)?;
             self.settling = Some((Arc::new(std::mem::replace(&mut self.recent, recent)), end));
             self.log = log;
         }
@@ -177,21 +184,23 @@ impl State {
                     (number(&counter.value).ok_or("a counter is damaged")? + step).to_string().into();
                 (Some(counter.value.clone()), Some(Change::Set(counter)))
             }
-            Operation::Tally(step, _) => {
-                (Some((self.tallies.get(key).map_or(0, |(total, _)| *total) + step).to_string().into()), None)
-            }
+            Operation::Tally(step, _) => (Some((self.tally(key) + step).to_string().into()), None),
         })
     }
 
-    /// Expired or not.
+    fn tally(&self, key: &Key) -> i64 {
+        self.tallies.get(key).map_or(0, |(total, _)| *total)
+    }
+
+    /// The record under this key, even if it has expired.
     fn find(&self, key: &Key) -> AnyResult<Option<Record>> {
         let settling = self.settling.as_ref().and_then(|(changes, _)| changes.get(key));
-        over(self.recent.get(key), || over(settling, || self.reader.get(key)))
+        apply(self.recent.get(key), || apply(settling, || self.reader.get(key)))
     }
 }
 
 /// The record as it is after `change`.
-fn over(
+fn apply(
     change: Option<&Change>,
     older: impl FnOnce() -> AnyResult<Option<Record>>,
 ) -> AnyResult<Option<Record>> {
@@ -210,7 +219,7 @@ fn over(
 }
 
 /// Merges a change with the one before it on the same key.
-fn note(changes: &mut Changes, key: Key, change: Change) {
+fn merge_change(changes: &mut Changes, key: Key, change: Change) {
     match (changes.get_mut(&key), change) {
         (Some(Change::New(_)), Change::Remove) => drop(changes.remove(&key)),
         (Some(Change::New(record)), Change::Set(later)) => *record = later,
@@ -235,7 +244,7 @@ impl Record {
     }
 }
 
-/// A second process would not see what this one holds in memory. One that is stopping gets its time.
+/// A second process would not see what this one holds in memory. Waits for one that is stopping.
 fn lock(path: &Path) -> AnyResult<File> {
     let file = crate::base::files::open_private(&beside(path, "lock"))?;
     for attempt in 0..LOCK_ATTEMPTS {

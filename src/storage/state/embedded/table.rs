@@ -5,7 +5,7 @@ use std::path::Path;
 use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
 
 use super::log::Mark;
-use super::{Changes, Key, Record, over};
+use super::{Changes, Key, Record, apply};
 use crate::base::error::AnyResult;
 
 pub struct Table {
@@ -36,11 +36,11 @@ impl Table {
             "INSERT INTO state (key, value, expires) VALUES (?1, ?2, ?3)
             ON CONFLICT DO UPDATE SET value = ?2, expires = ?3",
         )?;
-        // In the index's order, each of its pages is visited once.
+        // In the index's order, each of its pages is touched once.
         let mut sorted: Vec<_> = changes.iter().collect();
         sorted.sort_unstable_by_key(|(key, _)| *key);
         for (key, change) in sorted {
-            match over(Some(change), || get(&transaction, key))? {
+            match apply(Some(change), || get(&transaction, key))? {
                 Some(record) => set.execute(params![key, record.value, record.expires])?,
                 None => remove.execute([key])?,
             };

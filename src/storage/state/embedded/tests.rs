@@ -53,31 +53,45 @@ fn later() -> Time {
 #[test]
 fn any_history_reads_as_a_plain_map_would() {
     let mut site = Site::new();
-    let (mut expected, mut fresh) = (HashMap::<u8, Vec<u8>>::new(), 10..=u8::MAX);
+    let mut expected = HashMap::<u8, Vec<u8>>::new();
+    let mut fresh = 10..=u8::MAX;
     for_seeds(|rng| {
         for _ in 0..20 {
             // Key 0 is a list, 1 a counter, and the others hold values.
-            let (key, value) = (rng.u8(2..*fresh.start()).max(rng.u8(2..*fresh.start())), vec![rng.u8(..3)]);
+            let key = rng.u8(2..*fresh.start()).max(rng.u8(2..*fresh.start()));
+            let value = vec![rng.u8(..3)];
             let (key, operation, answer) = match rng.u8(..7) {
-                0 => (key, Operation::Take, expected.remove(&key)),
+                0 => {
+                    let taken = expected.remove(&key);
+                    (key, Operation::Take, taken)
+                }
                 1 => {
                     let is_free = !expected.contains_key(&key);
                     expected.entry(key).or_insert(value.clone());
                     (key, Operation::Add(value, later()), is_free.then(Vec::new))
                 }
                 2 => {
-                    let swapped = expected.get_mut(&key).filter(|old| **old == value).map(|old| old[0] = 1);
-                    (key, Operation::Swap(value, vec![1], later()), swapped.map(|()| Vec::new()))
+                    let is_swapped = expected.get(&key) == Some(&value);
+                    if is_swapped {
+                        expected.insert(key, vec![1]);
+                    }
+                    (key, Operation::Swap(value, vec![1], later()), is_swapped.then(Vec::new))
                 }
                 3 if rng.u8(..4) == 0 && fresh.len() > 1 => {
                     let key = fresh.next().unwrap();
                     expected.insert(key, value.clone());
                     (key, Operation::Put(value, later()), Some(Vec::new()))
                 }
-                3 => (0, Operation::Take, expected.remove(&0)),
+                3 => {
+                    let taken = expected.remove(&0);
+                    (0, Operation::Take, taken)
+                }
                 4 => {
-                    let (item, list) = ([rng.u8(..9); 20], expected.entry(0).or_default());
-                    list.extend((!list.contains(&item[0])).then_some(item).into_iter().flatten());
+                    let item = [rng.u8(..9); 20];
+                    let list = expected.entry(0).or_default();
+                    if !list.contains(&item[0]) {
+                        list.extend(item);
+                    }
                     (0, Operation::Append(item, later()), Some(Vec::new()))
                 }
                 5 => {
@@ -87,7 +101,8 @@ fn any_history_reads_as_a_plain_map_would() {
                 }
                 _ => {
                     let key = fresh.start() - 1;
-                    (key, Operation::Take, expected.remove(&key))
+                    let taken = expected.remove(&key);
+                    (key, Operation::Take, taken)
                 }
             };
             assert_eq!(site.run(key, operation).unwrap(), answer);
@@ -179,7 +194,8 @@ fn no_write_outlives_an_earlier_one_that_a_power_loss_took() {
 
 #[test]
 fn the_log_of_another_database_is_not_replayed() {
-    let (old, new) = (Site::new(), Site::new());
+    let old = Site::new();
+    let new = Site::new();
     old.add(1);
     fs::copy(old.log(1), new.log(1)).unwrap();
     assert_eq!(new.held(), [0; 0]);

@@ -40,7 +40,7 @@ impl Registry<'_> {
             return crl.ok_or_else(|| Refusal::not_found("root CRL; see `fedgate pki root-crl`"));
         }
         let authority = authority(&registry.pki, alias)?;
-        // Not `now`: requests whose bodies come slowly could then ask for old and new editions in turn.
+        // Not `now`: requests whose bodies come slowly could then make old and new editions alternate.
         let edition = async || {
             let changes = Changes::read(registry.directory()).await?;
             let now = gateway.clock.now();

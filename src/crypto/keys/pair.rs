@@ -41,12 +41,11 @@ impl SigningKey {
         if !certifies(&certificate, &*signer) {
             return Err(OTHER_CERTIFICATE.into());
         }
-        let (modulus, exponent) = {
-            let info = certificate.public_key_info().unwrap_or_default();
-            let (_, info) = SubjectPublicKeyInfo::from_der(info).map_err(|error| error.to_string())?;
-            let Ok(PublicKey::RSA(public)) = info.parsed() else { return Err("not an RSA key".into()) };
-            (without_leading_zeros(public.modulus), without_leading_zeros(public.exponent))
-        };
+        let info = certificate.public_key_info().unwrap_or_default();
+        let (_, info) = SubjectPublicKeyInfo::from_der(info).map_err(|error| error.to_string())?;
+        let Ok(PublicKey::RSA(public)) = info.parsed() else { return Err("not an RSA key".into()) };
+        let modulus = without_leading_zeros(public.modulus);
+        let exponent = without_leading_zeros(public.exponent);
         Ok(Self { id: key_id(&*signer), signer, modulus, exponent, certificate })
     }
 

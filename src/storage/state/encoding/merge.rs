@@ -22,7 +22,7 @@ pub fn merge(stored: &Value, known: &Value, updated: &Value) -> Value {
             for (name, value) in updated_fields {
                 fields.push((name.clone(), merge_field(field(stored, name), field(known, name), value)));
             }
-            let is_unknown = |name| field(known, name).is_none() && field(updated, name).is_none();
+            let is_unknown = |name: &Value| field(known, name).is_none() && field(updated, name).is_none();
             fields.extend(stored_fields.iter().filter(|(name, _)| is_unknown(name)).cloned());
             Value::Map(fields)
         }
@@ -53,7 +53,8 @@ fn merge_list(stored: &[Value], known: &[Value], updated: &[Value]) -> Vec<Value
 /// For each member of `updated`, its position in `known`, or `None` if it is new. An update may add,
 /// remove and move members, so they are matched by their content.
 fn origins(known: &[Value], updated: &[Value]) -> Vec<Option<usize>> {
-    let unmoved = |(position, member)| (known.get(position) == Some(member)).then_some(position);
+    let unmoved =
+        |(position, member): (usize, &Value)| (known.get(position) == Some(member)).then_some(position);
     let mut origins: Vec<_> = updated.iter().enumerate().map(unmoved).collect();
     let mut unmatched: Vec<_> = known.iter().enumerate().collect();
     unmatched.retain(|&(position, member)| updated.get(position) != Some(member));

@@ -1,12 +1,15 @@
 """What each release stored, in tests/formats, opens whole with this binary. The fixtures never change."""
 
+import base64
 import contextlib
 import copy
 import functools
 import hashlib
+import hmac
 import json
 import re
 import shutil
+import sqlite3
 import tomllib
 from urllib.parse import urljoin
 
@@ -14,6 +17,7 @@ import jwt
 import pytest
 import requests
 from cryptography import x509
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from harness import stored_keys, xmlsec
 from harness.account import MFA, link_in, rows
 from harness.api import A, Api
@@ -25,7 +29,7 @@ from harness.portal import identity
 from harness.process import ROOT
 from harness.registry import PNG
 from harness.saml import own_metadata
-from harness.stored_dumps import load_logs, load_redis, load_slapd, load_sqlite
+from harness.stored_dumps import READ, load_logs, load_redis, load_slapd, load_sqlite
 from harness.stored_site import BACK_ENDS, MEMBER, OLD_PASSWORD, ON_DEMAND, OPENED, Site
 
 VERSIONS = sorted(path for path in (ROOT / "tests" / "formats").iterdir() if path.name.isdigit())
@@ -270,4 +274,58 @@ def test_counted_failures_and_the_story_of_a_refusal_remain(upgraded):
 
 @pytest.mark.parametrize("version", VERSIONS, ids=lambda version: version.name)
 def test_redis_is_marked_with_the_present_format_so_that_older_nodes_keep_out(opened, version):
-    assert opened(version, "data", "slapd-redis").redis.cli("get", "fedgate:owner").startswith("2:")
+    assert opened(version, "data", "slapd-redis").redis.cli("get", "fedgate:owner").startswith("3:")
+
+
+@pytest.mark.parametrize("version", VERSIONS, ids=lambda version: version.name)
+def test_state_db_is_marked_with_the_present_format_so_that_older_releases_keep_out(opened, version):
+    with contextlib.closing(sqlite3.connect(opened(version, "data", "embedded").data / "state.db")) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (3,)
+
+
+class StoredValue:
+    """A value of format 3 in the site's Redis, as a later release with the same master key sees it."""
+
+    def __init__(self, redis, key):
+        self.redis, self.key = redis, key
+
+    def cipher(self, salt):
+        parts = [b"seal-3", base64.urlsafe_b64encode(salt).rstrip(b"="), b"store", self.key.split(":")[1].encode()]
+        framed = b"".join(len(part).to_bytes(8, "big") + part for part in parts)
+        return AESGCM(hmac.digest(base64.urlsafe_b64decode(stored_keys.MASTER + "="), framed, "sha256"))
+
+    def read(self):
+        """Empty for a count or an index."""
+        sealed = bytes.fromhex(json.loads(self.redis.cli("eval", READ, "1", self.key))[1])
+        if sealed[0] != 3 or len(sealed) < 100:
+            return b""
+        return self.cipher(sealed[1:17]).decrypt(bytes(12), sealed[17:], None)
+
+    def add_field(self, name):
+        """Sets it to true, and returns its MessagePack."""
+        plain, field = self.read(), bytes([0xA0 + len(name)]) + name.encode() + b"\xc3"
+        assert 0x80 <= plain[0] < 0x8F, "expected a map with room for one more field"
+        salt = hashlib.sha256(plain).digest()[:16]
+        sealed = b"\3" + salt + self.cipher(salt).encrypt(bytes(12), bytes([plain[0] + 1]) + plain[1:] + field, None)
+        expiry = self.redis.cli("hget", self.key, "e")
+        load_redis(self.redis, json.dumps({self.key: {"e": expiry, "v": sealed.hex()}}))
+        return field
+
+
+def test_a_later_release_s_field_in_a_session_is_kept_unless_it_is_critical_and_then_refused(opened):
+    site = opened(VERSIONS[-1], "data", "slapd-redis")
+    browser, before = site.visitor(), set(site.redis.cli("keys", "*").split())
+    token = site.wiki.tokens(site.give_password(browser, "sam"))["access_token"]
+    added = [StoredValue(site.redis, key) for key in set(site.redis.cli("keys", "*").split()) - before]
+    (session,) = [value for value in added if b"participants" in value.read()]
+
+    field = session.add_field("later")
+    assert site.sp.id.encode() not in session.read()
+    assert site.subjects(browser) == site.known["subjects"]["sam"]
+    assert site.sp.id.encode() in session.read() and field in session.read()
+    assert site.wiki.userinfo(token).status_code == 200
+
+    session.add_field("!later")
+    assert site.wiki.userinfo(token).status_code == 503
+    page = site.wiki.login(browser, prompt="none")
+    assert page.status_code == 503 and "`!later`" in site.gateway.refusal(page)

@@ -2,7 +2,6 @@
 
 mod brokered;
 mod factor;
-mod favourites;
 pub mod import;
 pub mod management;
 mod password;
@@ -16,7 +15,6 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use self::factor::{Factor, SECOND_FACTOR};
-pub use self::favourites::*;
 pub use self::password::check_password;
 pub use self::sync::SyncReport;
 pub use self::user::{Address, User, UserFields, check_login};

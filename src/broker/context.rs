@@ -13,11 +13,12 @@ use crate::accounts::management::{Admin, Caller};
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::{from_base64url, to_base64url};
+use crate::config::Span;
 use crate::identity::{LoginRequest, RequestedContext};
 use crate::platform::login_history::LoginTrace;
 use crate::policy::{self, Policy};
 use crate::storage::state::{Command, Slot};
-use crate::trust::{Party, PartyRole, Provider, ProviderRole, ServiceRole, Settings, Trust, TrustedPair};
+use crate::trust::{Party, PartyRole, Provider, ProviderRole, ServiceRole, Trust, TrustedPair};
 
 pub struct Context {
     pub gateway: Arc<Gateway>,
@@ -73,8 +74,9 @@ impl Context {
         policy::upstream_context(self.policy(&self.trust()), request, provider)
     }
 
-    pub fn skew(&self, settings: &Settings) -> TimeDelta {
-        settings.clock_skew.unwrap_or(self.gateway.config.clock_skew).0
+    /// A partner's own `clock_skew`, else the gateway's.
+    pub fn skew(&self, partners: Option<Span>) -> TimeDelta {
+        partners.unwrap_or(self.gateway.config.clock_skew).0
     }
 
     /// The operations on accounts, with this caller's rights.

@@ -166,7 +166,10 @@ async fn finish(context: &Context, login: Box<Login>, proof: Proof) -> Result<St
         accepted: context.now,
     };
 
-    let basis = Basis::New { sign_in: Box::new(sign_in), asked_at: attempt.started - context.skew(settings) };
+    let basis = Basis::New {
+        sign_in: Box::new(sign_in),
+        asked_at: attempt.started - context.skew(settings.clock_skew),
+    };
     match admission::admit(context, &pair, &account, &request, basis).await? {
         Ok(admission) => {
             remembered::after_login(context, pair.provider(), login.remember);

@@ -221,6 +221,8 @@ pub struct FeedSettings {
     pub allow_private_addresses: bool,
 }
 
+pub type ServicePolicy = Settings;
+
 impl Settings {
     /// Whether this attribute reaches a SAML service as eduPersonTargetedID, whose value is a NameID.
     pub fn is_targeted_id(&self, attribute: &str) -> bool {

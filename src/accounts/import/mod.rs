@@ -23,6 +23,7 @@ use crate::accounts::*;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::text::ignoring_case;
 use crate::config::is_plain_name;
+use crate::profiles::openwis::favourites::*;
 use crate::storage::directory::ldif::Fault;
 use crate::storage::directory::{Change, Dn, Entry, GLOBAL, password};
 

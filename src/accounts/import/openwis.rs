@@ -6,6 +6,7 @@ use super::Incoming;
 use crate::accounts::*;
 use crate::base::text::from_base64;
 use crate::identity::openwis::{group_of, list_items};
+use crate::profiles::openwis::favourites::*;
 use crate::storage::directory::{Entry, password};
 
 pub(super) fn user(entry: &Entry, mut groups: Vec<String>) -> Result<Incoming, String> {

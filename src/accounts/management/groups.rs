@@ -147,7 +147,7 @@ impl Admin<'_> {
     }
 
     /// A Centre that can be a home, as the directory spells it.
-    pub(super) async fn home_centre(&self, name: &str) -> Result<String> {
+    pub async fn home_centre(&self, name: &str) -> Result<String> {
         match self.existing_centre(name).await? {
             name if name == GLOBAL => Err(Refusal::invalid("centre", "GLOBAL only holds groups")),
             name => Ok(name),

@@ -4,13 +4,11 @@
 mod audit;
 mod groups;
 mod paging;
-mod quotas;
 mod users;
 
 pub use self::audit::Event;
 pub use self::groups::check_group_name;
 pub use self::paging::{Paged, Paging, Search};
-pub use self::quotas::{Quota, Report};
 use crate::accounts::{
     Account, Accounts, CENTRE, DOMAIN_ADMIN, PROFILE, SyncReport, is_vouched_for_by_organisation,
 };

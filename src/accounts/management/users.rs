@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use super::{Admin, AdminScope, Search};
 use crate::accounts::*;
 use crate::base::error::{Refusal, Result};
+use crate::profiles::openwis::favourites::*;
 use crate::storage::directory::{Change, Entry, Filter, GLOBAL, List};
 
 impl Admin<'_> {
@@ -173,7 +174,7 @@ impl Admin<'_> {
     }
 
     /// Only administrators learn whether a name exists.
-    pub(super) async fn entry_if(&self, username: &str, allowed: impl Fn(&Entry) -> bool) -> Result<Entry> {
+    pub async fn entry_if(&self, username: &str, allowed: impl Fn(&Entry) -> bool) -> Result<Entry> {
         match self.accounts.find(username).await? {
             Some(entry) if allowed(&entry) => Ok(entry),
             None if self.caller.manages != AdminScope::Nothing => {
@@ -188,7 +189,7 @@ impl Admin<'_> {
         self.manages(entry.first(CENTRE).filter(|_| !entry.has(DOMAIN_ADMIN, "TRUE")))
     }
 
-    pub(super) fn is_self(&self, entry: &Entry) -> bool {
+    pub fn is_self(&self, entry: &Entry) -> bool {
         self.caller.account.is_some() && self.caller.account.as_deref() == entry_id(entry)
     }
 

@@ -9,11 +9,12 @@ use clap::{Args, Subcommand};
 use super::{AnyResult, Output, block_on, load_config, note, say, user};
 use crate::accounts::Accounts;
 use crate::accounts::import::{self, Import};
-use crate::accounts::management::{Admin, Event, Report, Search};
+use crate::accounts::management::{Admin, Event, Search};
 use crate::base::clock::{self, Time};
 use crate::base::error::Refusal;
 use crate::config::QuotaLimits;
 use crate::crypto::keys::MasterKey;
+use crate::profiles::openwis::quotas::Report;
 use crate::storage::directory::ldif;
 
 #[derive(Subcommand)]
@@ -208,7 +209,7 @@ async fn group(admin: &Admin<'_>, command: Group, output: Output) -> AnyResult {
 async fn quota(admin: &Admin<'_>, command: Quota, output: Output) -> AnyResult {
     let quota = match command {
         Quota::List { centre } => {
-            let line = |quota: &crate::accounts::management::Quota| {
+            let line = |quota: &crate::profiles::openwis::quotas::Quota| {
                 let state = if quota.blacklisted { "  blacklisted" } else { "" };
                 format!("{:<37} {:>8} files {:>14} bytes{state}", quota.username, quota.files, quota.bytes)
             };

@@ -13,7 +13,7 @@ use crate::crypto::keys::Certificate;
 use crate::profiles::maritime::pki::chain::{self, Crl};
 use crate::profiles::maritime::pki::{self, Holder, Keeper, REASONS};
 use crate::profiles::maritime::registry::model::{EntityFields, EntityKind, OrganisationFields, RoleFields};
-use crate::profiles::maritime::registry::{Caller, Registry, Role};
+use crate::profiles::maritime::registry::{Principal, Registry, Role};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -99,7 +99,7 @@ pub fn run(
     let (password, now) = (user::read_password()?, clock.now());
     crate::accounts::check_password(&password)?;
     let gateway = assembly::open(config, clock)?;
-    let registry = Registry::new(&gateway, Caller::operator(), now)?;
+    let registry = Registry::new(&gateway, Principal::operator(), now)?;
     let (ipid, text) = (&registry.settings.ipid, |text: &str| Some(text.to_owned()));
     let (org, mrn) = (
         format!("urn:mrn:mcp:org:{ipid}:{short_name}"),

@@ -3,10 +3,11 @@
 use chrono::{TimeDelta, Timelike};
 
 use crate::accounts::UserFields;
-use crate::accounts::management::{Admin, Report};
+use crate::accounts::management::Admin;
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::platform::login_history::{HOURS, LoginHistory};
+use crate::profiles::openwis::quotas::Report;
 use crate::storage::state::Store;
 
 pub async fn fill(admin: &Admin<'_>, administrator: &str) -> Result<()> {

@@ -17,7 +17,7 @@ use crate::base::files::{self, Readers};
 use crate::crypto::tls;
 use crate::platform::http_client;
 use crate::profiles::maritime::registry::model::{Attribute, EntityFields, EntityKind, OrganisationFields};
-use crate::profiles::maritime::registry::{Caller, Registry};
+use crate::profiles::maritime::registry::{Principal, Registry};
 use crate::protocols::oidc::jwt::Unverified;
 use crate::web::{self, Frame, Params};
 
@@ -51,7 +51,7 @@ impl Vessel {
         write("fedgate.toml", &format!("[networks.internet]\n{network}\n{SETTINGS}"))?;
 
         let gateway = assembly::open(&folder.join("fedgate.toml"), clock.clone())?;
-        let registry = Registry::new(&gateway, Caller::operator(), clock.now())?;
+        let registry = Registry::new(&gateway, Principal::operator(), clock.now())?;
         let organisation = OrganisationFields {
             name: "Northern Ferries".into(),
             mrn: ORGANISATION.into(),

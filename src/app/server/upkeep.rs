@@ -13,7 +13,7 @@ use crate::crypto::keys::KeyRing;
 use crate::crypto::tls;
 use crate::profiles::maritime;
 use crate::profiles::maritime::pki::Keeper;
-use crate::profiles::maritime::registry::{Caller, Registry};
+use crate::profiles::maritime::registry::{Principal, Registry};
 use crate::trust::{Catalogue, Stamps};
 
 /// Runs until dropped. `reload` asks for the files to be read at once, changed or not.
@@ -235,7 +235,7 @@ async fn follow_registry(gateway: &Gateway) {
             });
         }
         let refreshed =
-            async { Registry::new(gateway, Caller::default(), keeper.now)?.refresh_partners().await };
+            async { Registry::new(gateway, Principal::default(), keeper.now)?.refresh_partners().await };
         if let Err(refusal) = refreshed.await {
             tracing::debug!("the registry's partners were not refreshed: {refusal}");
         }

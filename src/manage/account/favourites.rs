@@ -3,9 +3,9 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::accounts::{EmailFavourite, Favourites, FtpFavourite};
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::short_digest;
+use crate::profiles::openwis::favourites::{EmailFavourite, Favourites, FtpFavourite};
 use crate::web::forms::{Next, PageContext, unknown_action};
 use crate::web::{Block, Cell, Form, Input, Page};
 
@@ -156,7 +156,7 @@ fn options(context: &PageContext<'_>, values: &[&'static str]) -> Input {
     Input::Select(values.iter().map(|&value| (value.into(), context.words.get(value).into())).collect())
 }
 
-fn tool(context: &PageContext<'_>, tool: crate::accounts::Tool) -> Cell {
+fn tool(context: &PageContext<'_>, tool: crate::profiles::openwis::favourites::Tool) -> Cell {
     context.words.find(&spelled(tool)).into()
 }
 

@@ -1,8 +1,8 @@
 //! A Centre's quotas and blacklist.
 
-use crate::accounts::management::Quota;
 use crate::base::error::Result;
 use crate::config::QuotaLimits;
+use crate::profiles::openwis::quotas::Quota;
 use crate::web::forms::{Next, PageContext, unknown_action};
 use crate::web::{Cell, Form, Page, Words};
 

@@ -5,12 +5,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::operation::{Operation, operation};
-use crate::accounts::management::{Admin, Caller, Paging, Report};
-use crate::accounts::{Favourites, UserFields};
+use crate::accounts::UserFields;
+use crate::accounts::management::{Admin, Caller, Paging};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::broker::{Reference, credentials};
 use crate::config::QuotaLimits;
 use crate::identity::Attributes;
+use crate::profiles::openwis::favourites::Favourites;
+use crate::profiles::openwis::quotas::Report;
 
 type Call<'a> = super::operation::Call<'a, Caller>;
 

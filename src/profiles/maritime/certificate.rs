@@ -8,13 +8,13 @@ use crate::crypto::keys::Certificate;
 use crate::crypto::tls::PeerCertificates;
 use crate::identity::{Attributes, Authentication, Identity};
 use crate::profiles::maritime::pki::chain::refuse;
-use crate::profiles::maritime::registry::{Caller, Registry};
+use crate::profiles::maritime::registry::{Principal, Registry};
 use crate::web::{Request, Response};
 
 /// The certificate is there on the request that chose this provider, so no page is needed.
 pub async fn authenticate(request: &Request, login: Box<Login>) -> Result<Response> {
     let presented = presented(request)?;
-    let holder = Registry::new(&request.gateway, Caller::default(), request.now)?
+    let holder = Registry::new(&request.gateway, Principal::default(), request.now)?
         .verify_certificate(&presented)
         .await?
         .holder;

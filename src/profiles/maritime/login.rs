@@ -1,7 +1,7 @@
 //! The registry's part in every login.
 
 use super::registry::login::{Channel, Member};
-use super::registry::{Caller, Registry};
+use super::registry::{Principal, Registry};
 use crate::accounts::{Account, MRN};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::broker::{Context, Pending, Profile, SignIn};
@@ -76,7 +76,7 @@ pub async fn member(context: &Context, sign_in: &SignIn, account: &Account) -> R
 }
 
 /// The rights of a registry user who has more than the role that all of them have.
-pub async fn administrator(context: &Context, account: &Account) -> Result<Option<Caller>> {
+pub async fn administrator(context: &Context, account: &Account) -> Result<Option<Principal>> {
     if !is_registered(account) || !context.has_registry() {
         return Ok(None);
     }
@@ -91,5 +91,5 @@ fn is_registered(account: &Account) -> bool {
 }
 
 fn registry(context: &Context) -> Result<Registry<'_>> {
-    Registry::new(&context.gateway, Caller::default(), context.now)
+    Registry::new(&context.gateway, Principal::default(), context.now)
 }

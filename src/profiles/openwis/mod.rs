@@ -1,6 +1,8 @@
 //! What OpenWIS portals need.
 
+pub mod favourites;
 pub mod openam;
+pub mod quotas;
 mod rule;
 
 use crate::broker::gateway::Gateway;

@@ -159,8 +159,10 @@ pub async fn told_by_provider(request: &Request, provider_id: &str) -> Result<Re
             return Err(Refusal::invalid("logout-token", "expected jti, iat, the logout event and no nonce"));
         };
         let sessions = sessions_named(request, provider_id, claims.text("sub"), claims.text("sid")).await?;
-        let until = claims
-            .require_current(request.now, request.skew(request.trust().provider_settings(provider_id)))?;
+        let until = claims.require_current(
+            request.now,
+            request.skew(request.trust().provider_settings(provider_id).clock_skew),
+        )?;
         request.use_once(&["logout-token", provider_id, id], until).await?;
         Logout::begin(
             request,

@@ -238,7 +238,10 @@ pub(super) async fn verify_from(
     if audiences.len() > 1 || claims.text("azp").is_some() {
         require_equal("audience", &settings.client_id, claims.text("azp"))?;
     }
-    claims.require_current(request.now, request.skew(request.trust().provider_settings(&provider.id)))?;
+    claims.require_current(
+        request.now,
+        request.skew(request.trust().provider_settings(&provider.id).clock_skew),
+    )?;
     Ok((claims, keys))
 }
 

@@ -13,7 +13,7 @@ use crate::crypto::xml::{Document, Node, Verifier, ns};
 use crate::identity::{
     Comparison, LoginRequest, Prompt, Reply, RequestedContext, SamlReply, Scoping, SubjectKind,
 };
-use crate::trust::{Binding, Endpoint, SamlSp, Service, Settings};
+use crate::trust::{Binding, Endpoint, SamlSp, Service, ServicePolicy};
 use crate::web::{Request, Response};
 
 pub async fn single_sign_on(request: &Request) -> Result<Response> {
@@ -84,7 +84,7 @@ fn read_request<'d>(
         message::require_recent(
             root,
             request.gateway.config.sessions.login.0,
-            request.skew(settings),
+            request.skew(settings.clock_skew),
             request.now,
         )?;
     }
@@ -163,7 +163,7 @@ fn subject_kind(
     policy: Option<Node<'_>>,
     service: &Service,
     sp: &SamlSp,
-    settings: &Settings,
+    settings: &ServicePolicy,
 ) -> Option<SubjectKind> {
     if policy
         .and_then(|policy| policy.attribute("SPNameQualifier"))
@@ -180,7 +180,7 @@ fn subject_kind(
     }
 }
 
-fn default_subject_kind(sp: &SamlSp, settings: &Settings) -> SubjectKind {
+fn default_subject_kind(sp: &SamlSp, settings: &ServicePolicy) -> SubjectKind {
     let listed = sp.common.name_id_formats.iter().filter_map(|format| message::kind_of(format));
     settings
         .name_id_format

@@ -165,15 +165,19 @@ impl Peer {
             Side::Service => (None, Some(request.member(id).await?), &request.network.idp_entity_id),
         };
         let trust = request.trust();
-        let settings =
-            if side == Side::Provider { trust.provider_settings(id) } else { trust.service_settings(id) };
+        let (allow_sha1, clock_skew) = match side {
+            Side::Provider => {
+                (trust.provider_settings(id).allow_sha1, trust.provider_settings(id).clock_skew)
+            }
+            Side::Service => (trust.service_settings(id).allow_sha1, trust.service_settings(id).clock_skew),
+        };
         let peer = Self {
             id: id.into(),
             provider,
             service,
             our_id: our_id.clone(),
-            allow_sha1: settings.allow_sha1,
-            skew: request.skew(settings),
+            allow_sha1,
+            skew: request.skew(clock_skew),
         };
         match peer.role() {
             Some(_) => Ok(peer),

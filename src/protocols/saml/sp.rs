@@ -143,7 +143,7 @@ fn verify(
         require_signed: settings.require_signed,
         require_encryption: settings.require_encryption,
         second_verifier: request.gateway.config.second_verifier,
-        skew: request.skew(settings),
+        skew: request.skew(settings.clock_skew),
         now: request.now,
         exchange: Some(Exchange {
             issuer: issuer_of(provider),

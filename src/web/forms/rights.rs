@@ -9,7 +9,7 @@ use crate::profiles::maritime::{login, registry};
 pub struct Rights {
     pub accounts: management::Caller,
     /// Present for a registry user with more than the role that all of them have.
-    pub registry: Option<registry::Caller>,
+    pub registry: Option<registry::Principal>,
 }
 
 impl Rights {

@@ -11,7 +11,7 @@ use crate::base::error::{Kind, Refusal, Result};
 use crate::crypto::xml::element;
 use crate::manage::rest::operation::{Operation, operation, raw};
 use crate::profiles::maritime::registry::model::{Date, Entity, EntityFields, EntityKind};
-use crate::profiles::maritime::registry::{Caller, EntityView, Order, Role};
+use crate::profiles::maritime::registry::{EntityView, Order, Principal, Role};
 use crate::storage::directory::place_of_time;
 
 #[derive(Deserialize, JsonSchema)]
@@ -22,14 +22,14 @@ struct CertificateRevocation {
     revocation_reason: String,
 }
 
-pub fn operations() -> Vec<Operation<Caller>> {
+pub fn operations() -> Vec<Operation<Principal>> {
     let of_kinds = EntityKind::ALL
         .into_iter()
         .flat_map(|kind| of_kind(kind).into_iter().chain(certificates(Some(kind))));
     of_kinds.chain(certificates(None)).chain(special()).collect()
 }
 
-fn of_kind(kind: EntityKind) -> Vec<Operation<Caller>> {
+fn of_kind(kind: EntityKind) -> Vec<Operation<Principal>> {
     let (name, plural) = (kind.name(), kind.plural());
     vec![
         operation(
@@ -70,7 +70,7 @@ fn of_kind(kind: EntityKind) -> Vec<Operation<Caller>> {
 }
 
 /// Of one kind of entity, or of the organisation itself.
-fn certificates(kind: Option<EntityKind>) -> Vec<Operation<Caller>> {
+fn certificates(kind: Option<EntityKind>) -> Vec<Operation<Principal>> {
     let base = format!(
         "/org/{{org}}{}/certificate",
         kind.map(|kind| format!("/{}/{{mrn}}", kind.name())).unwrap_or_default()
@@ -119,7 +119,7 @@ fn certificates(kind: Option<EntityKind>) -> Vec<Operation<Caller>> {
     ]
 }
 
-fn special() -> Vec<Operation<Caller>> {
+fn special() -> Vec<Operation<Principal>> {
     const IMAGE: &str = "/org/{org}/vessel/{mrn}/vesselImage";
     vec![
         operation(

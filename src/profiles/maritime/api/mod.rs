@@ -18,12 +18,12 @@ use crate::base::error::{Kind, Refusal, Result};
 use crate::manage::rest::operation::{self, Operation};
 use crate::profiles::maritime::certificate;
 use crate::profiles::maritime::registry::login::Channel;
-use crate::profiles::maritime::registry::{Caller, Registry};
+use crate::profiles::maritime::registry::{Principal, Registry};
 use crate::protocols::oidc;
 use crate::protocols::oidc::resource::bearer;
 use crate::web::{self, Request};
 
-type Call<'a> = operation::Call<'a, Caller>;
+type Call<'a> = operation::Call<'a, Principal>;
 
 #[derive(JsonSchema, Serialize)]
 #[schemars(rename = "Error")]
@@ -49,7 +49,7 @@ pub async fn route(request: &Request, method: &str, by_certificate: bool, segmen
         let operation = operation::find(&operations, method, segments)?;
         let caller = if operation.is_open() {
             require_size("a request without a login", &request.body, MAX_ANONYMOUS_BODY)?;
-            Caller::default()
+            Principal::default()
         } else {
             caller(request, by_certificate).await?
         };
@@ -81,7 +81,7 @@ pub async fn public_key(request: &Request, key: &[&str]) -> HttpResponse {
     )
 }
 
-fn operations() -> Vec<Operation<Caller>> {
+fn operations() -> Vec<Operation<Principal>> {
     organisations::operations()
         .into_iter()
         .chain(entities::operations())
@@ -89,7 +89,7 @@ fn operations() -> Vec<Operation<Caller>> {
         .collect()
 }
 
-async fn caller(request: &Request, by_certificate: bool) -> Result<Caller> {
+async fn caller(request: &Request, by_certificate: bool) -> Result<Principal> {
     let registry = open(request)?;
     if by_certificate {
         // A browser presents its certificate by itself, also for another site's page, and approval is a GET.
@@ -162,7 +162,7 @@ fn error(request: &Request, refusal: &Refusal) -> HttpResponse {
 }
 
 fn open(request: &Request) -> Result<Registry<'_>> {
-    Registry::new(&request.gateway, Caller::default(), request.now)
+    Registry::new(&request.gateway, Principal::default(), request.now)
 }
 
 fn decoded(segments: &[&str]) -> String {

@@ -11,11 +11,11 @@ use crate::manage::rest::operation::{Operation, operation, raw};
 use crate::profiles::maritime::registry::model::{
     Agent, AgentFields, Organisation, OrganisationFields, RoleFields,
 };
-use crate::profiles::maritime::registry::{Caller, OrganisationView, Role, pick};
+use crate::profiles::maritime::registry::{OrganisationView, Principal, Role, pick};
 use crate::storage::state::Counter;
 
 /// Fixed paths come before those that they would otherwise fit.
-pub fn operations() -> Vec<Operation<Caller>> {
+pub fn operations() -> Vec<Operation<Principal>> {
     let mut operations = vec![
         operation("POST /org/apply", "Apply to be registered; needs no login", apply).creating_at(
             |call, made| {
@@ -77,7 +77,7 @@ pub fn operations() -> Vec<Operation<Caller>> {
     operations
 }
 
-fn roles() -> Vec<Operation<Caller>> {
+fn roles() -> Vec<Operation<Principal>> {
     vec![
         operation("GET /org/{org}/roles", "List role mappings", async |call: &Call<'_>, ()| {
             registry(call)?.role_mappings(call.part("org")).await
@@ -125,7 +125,7 @@ fn roles() -> Vec<Operation<Caller>> {
     ]
 }
 
-fn agents() -> Vec<Operation<Caller>> {
+fn agents() -> Vec<Operation<Principal>> {
     vec![
         operation(
             "GET /org/{org}/agents",

@@ -1,7 +1,7 @@
 //! Who a certificate or an account is in the registry, and what their tokens say.
 
 use super::model::*;
-use super::{Caller, Mrn, Registry, Role};
+use super::{Mrn, Principal, Registry, Role};
 use crate::accounts::{Account, MRN};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::crypto::keys::Certificate;
@@ -161,7 +161,7 @@ impl Registry<'_> {
         Ok(())
     }
 
-    pub async fn caller_for(&self, member: &Member, channel: Channel<'_>) -> Result<Caller> {
+    pub async fn caller_for(&self, member: &Member, channel: Channel<'_>) -> Result<Principal> {
         let name = member.holder.mrn.clone();
         let host = match channel {
             Channel::ServiceToken(client) => {
@@ -174,7 +174,7 @@ impl Registry<'_> {
             .as_ref()
             .filter(|(organisation, _)| host.is_none_or(|host| host == Some(organisation.stamp.id)));
         let Some((organisation, entity)) = home else {
-            return Ok(Caller { name, roles: Role::expand([]), ..Caller::default() });
+            return Ok(Principal { name, roles: Role::expand([]), ..Principal::default() });
         };
         let is_user = entity.as_ref().is_some_and(|entity| entity.kind == EntityKind::User);
         let (has_roles, renews) = match channel {
@@ -187,7 +187,7 @@ impl Registry<'_> {
             .filter(|_| has_roles)
             .map(|entity| entity.fields.permission_list())
             .unwrap_or_default();
-        Ok(Caller {
+        Ok(Principal {
             name,
             organisation: Some(organisation.stamp.id),
             roles: Role::expand(self.mapped_roles(organisation.stamp.id, &permissions).await?),

@@ -32,7 +32,7 @@ pub struct Registry<'a> {
     gateway: &'a Gateway,
     pub settings: &'a RegistrySettings,
     pub pki: Arc<Pki>,
-    pub caller: Caller,
+    pub caller: Principal,
     now: Time,
 }
 
@@ -56,7 +56,7 @@ impl<T: Record> Order<T> {
 
 /// The default is someone who has not signed in.
 #[derive(Clone, Default)]
-pub struct Caller {
+pub struct Principal {
     /// An MRN, or `operator`. Empty if not signed in.
     pub name: String,
     /// Absent for the holder of another registry's certificate.
@@ -67,7 +67,7 @@ pub struct Caller {
     pub renews: Option<u64>,
 }
 
-impl Caller {
+impl Principal {
     pub fn operator() -> Self {
         Self { name: "operator".into(), roles: Role::expand([Role::SiteAdmin]), ..Self::default() }
     }
@@ -83,7 +83,7 @@ impl Caller {
 }
 
 impl<'a> Registry<'a> {
-    pub fn new(gateway: &'a Gateway, caller: Caller, now: Time) -> Result<Self> {
+    pub fn new(gateway: &'a Gateway, caller: Principal, now: Time) -> Result<Self> {
         let parts = gateway.config.registry.as_ref().zip(super::authorities(gateway));
         let (settings, pki) =
             parts.ok_or_else(|| Refusal::not_found("[registry] in this gateway's settings"))?;

@@ -13,7 +13,7 @@ use crate::broker::gateway::Gateway;
 use crate::profiles::maritime::pki::versioned_cache::{Expiring, VersionedCache, in_background};
 use crate::profiles::maritime::pki::{Authority, BACKDATING, Pki, PublishedCrl};
 use crate::profiles::maritime::registry::model::Issued;
-use crate::profiles::maritime::registry::{Caller, Registry};
+use crate::profiles::maritime::registry::{Principal, Registry};
 
 /// Follows from the directory and the hour alone, so that all nodes give a CRL the same number and dates.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,7 +34,7 @@ impl Edition {
 impl Registry<'_> {
     /// Lists every revocation that any node had answered before this call.
     pub async fn crl(gateway: &Arc<Gateway>, alias: &str, now: Time) -> Result<Arc<PublishedCrl>> {
-        let registry = Registry::new(gateway, Caller::default(), now)?;
+        let registry = Registry::new(gateway, Principal::default(), now)?;
         if alias.eq_ignore_ascii_case(&registry.settings.root_alias()) {
             let crl = registry.pki.root_crl.clone();
             return crl.ok_or_else(|| Refusal::not_found("root CRL; see `fedgate pki root-crl`"));

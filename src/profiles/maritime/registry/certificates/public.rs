@@ -13,7 +13,7 @@ use crate::broker::gateway::Gateway;
 use crate::profiles::maritime::pki::versioned_cache::{Expiring, VersionedCache};
 use crate::profiles::maritime::registry::login::MAX_MRN;
 use crate::profiles::maritime::registry::model::{Entity, Issued};
-use crate::profiles::maritime::registry::{Caller, Registry, invalid};
+use crate::profiles::maritime::registry::{Principal, Registry, invalid};
 
 /// The valid certificates of holders who have had more than [`MAX_UNCACHED`], by holder.
 struct LongHistories(Cache<u64, Arc<ValidCertificates>>);
@@ -35,7 +35,7 @@ impl Registry<'_> {
                 "an MRN, serial or thumbprint has at most {MAX_MRN} characters"
             )));
         }
-        let registry = Registry::new(gateway, Caller::default(), now)?;
+        let registry = Registry::new(gateway, Principal::default(), now)?;
         let mut found = match registry.holder_named(key).await? {
             Some(holder) => {
                 let mut held = registry.held_by(gateway, holder).await?;

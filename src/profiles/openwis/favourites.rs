@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Accounts;
+use crate::accounts::Accounts;
 use crate::base::error::{Refusal, Result};
 use crate::storage::directory::Entry;
 

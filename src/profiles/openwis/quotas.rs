@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
-use super::{Admin, Search};
+use crate::accounts::management::{Admin, Search};
 use crate::accounts::{CENTRE, DOMAIN_ADMIN, PROFILE, User, entry_id};
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
@@ -127,11 +127,11 @@ impl Admin<'_> {
         self.record(action, &quota.username, Some(centre), "").await.map(|()| quota)
     }
 
-    pub(super) async fn forget_quotas(&self, entry: &Entry) -> Result<()> {
+    pub async fn forget_quotas(&self, entry: &Entry) -> Result<()> {
         self.forget_by(format!("/{}", entry_id(entry).unwrap_or_default())).await
     }
 
-    pub(super) async fn forget_centre_quotas(&self, centre: &str) -> Result<()> {
+    pub async fn forget_centre_quotas(&self, centre: &str) -> Result<()> {
         self.forget_by(centre.into()).await
     }
 

@@ -5,3 +5,4 @@
 pub mod account;
 pub mod console;
 pub mod rest;
+pub mod routes;

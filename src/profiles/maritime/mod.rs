@@ -2,11 +2,9 @@
 
 pub mod api;
 pub mod certificate;
-pub mod keycloak;
 pub mod login;
 pub mod pki;
 pub mod registry;
-pub mod routes;
 
 use std::sync::Arc;
 

@@ -36,6 +36,15 @@ impl Default for Limits {
 pub(super) struct Running<T>(oneshot::Receiver<Result<T>>);
 
 impl Directory {
+    /// For reads that must agree with each other. They follow one another on one connection, and a
+    /// search among them fails if that breaks.
+    pub async fn read_together<T: Send + 'static>(
+        &self,
+        reads: impl AsyncFnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.in_background(Job::Search, reads).await
+    }
+
     pub(super) async fn in_background<T: Send + 'static>(
         &self,
         job: Job,
@@ -55,7 +64,10 @@ impl Directory {
             Job::Page => (&limits.pages, "pages of lists"),
             Job::Export => (&limits.exports, "exports"),
         };
-        let busy = |_| Refusal::new(Kind::Throttled, "busy", format_args!("too many {what} are under way"));
+        let busy = |_| {
+            Refusal::new(Kind::Throttled, "busy", format_args!("too many {what} are under way"))
+                .shown_as("error_busy")
+        };
         let permit = tokio::time::timeout(MAX_WAIT, Arc::clone(limit).acquire_owned()).await;
         let permit = permit.map_err(busy)?.map_err(fault)?;
 

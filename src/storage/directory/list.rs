@@ -79,7 +79,12 @@ impl<T: Send + 'static> List<T> {
         let Self { directory, source } = self;
         let (sender, receiver) = mpsc::channel(2);
         let read = async move |directory: &Directory| {
-            let send = async |batch| sender.send(batch).await.map_err(|_| fault("the reader has gone"));
+            let send = async |batch| {
+                sender
+                    .send_timeout(batch, MAX_PAUSE)
+                    .await
+                    .map_err(|_| fault("the reader has gone or stalled"))
+            };
             let mut batch = Vec::new();
             let mut push = async |item| {
                 batch.push(item);
@@ -145,3 +150,5 @@ async fn records_at<T>(
 }
 
 const BATCH: usize = 500;
+/// A reader that takes nothing for this long loses its place among the exports.
+const MAX_PAUSE: std::time::Duration = std::time::Duration::from_secs(60);

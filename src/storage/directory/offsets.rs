@@ -56,8 +56,15 @@ impl Directory {
             }
         }
         // Twice what is needed, so that paging through a list reads each name about twice in all.
-        let limit = positions.end.saturating_mul(2);
-        let names = self.select(query.names(), limit, |entry| Ok(Some(entry.dn))).await?;
+        let mut limit = positions.end.saturating_mul(2);
+        let read = async |limit| self.select(query.names(), limit, |entry| Ok(Some(entry.dn))).await;
+        let mut names = read(limit).await;
+        if names.is_err() {
+            // A server's size limit may lie between the two.
+            limit = positions.end;
+            names = read(limit).await;
+        }
+        let names = names?;
         let kept = Arc::new(Names { is_whole: names.len() < limit, names, writes });
         self.shared.offsets.0.insert(key, Arc::clone(&kept));
         self.entries_named(query, &kept, &positions).await

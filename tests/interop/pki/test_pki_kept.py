@@ -17,6 +17,7 @@ from harness.pki import ALIAS, ROOT_ALIAS
 from harness.pki_issuer import in_days
 from harness.redis import Redis
 from harness.registry import IPID, new_csr
+from harness.relay import Relay
 from harness.slapd import Slapd
 
 
@@ -134,6 +135,17 @@ def test_each_change_is_in_the_other_nodes_next_crl_under_a_higher_number(nodes)
         assert (serial in nodes.listed(0)) == (serial in nodes.listed(1)) == is_listed
 
 
+def test_a_second_reason_changes_nothing(nodes):
+    mrn = nodes.device()
+    serial = nodes.issue(mrn)
+    assert nodes.revoke(mrn, serial) == 200
+    before = nodes.get()
+    assert nodes.revoke(mrn, serial, "superseded") == 200
+    assert requests.head(before.url, timeout=60).headers["ETag"] == before.headers["ETag"]
+    assert f"{serial} keycompromise" in nodes.slapd.search("(fedgateKey=audit)")
+    assert f"{serial} superseded" not in nodes.slapd.search("(fedgateKey=audit)")
+
+
 def test_a_revocation_shows_though_redis_has_lost_everything(nodes, running):
     mrn = nodes.device()
     serial = nodes.issue(mrn)
@@ -170,6 +182,30 @@ def test_without_the_record_of_changes_nothing_is_revoked_and_no_crl_is_sent(nod
     statuses = nodes.revoke(mrn, serial), nodes.get().status_code
     nodes.write(dn, text)
     assert statuses == (503, 503) and nodes.public(mrn) == {serial}
+
+
+@pytest.mark.parametrize("state", ["lagging", "emptied"])
+def test_no_crl_is_made_from_a_stand_in_that_lacks_revocations(tmp_path, key_rings, stopping, state):
+    """The first server keeps its connections but takes no new one, so only the long search fails over."""
+    redis, first, stand_in = (stopping(kind(tmp_path / str(n))) for n, kind in enumerate([Redis, Slapd, Slapd]))
+    relay = Relay(first.port)
+    directory = first.table(url=[f"ldap://127.0.0.1:{relay.port}", stand_in.url], timeout="30s")
+    store = {"url": redis.url(), "timeout": "30s"}
+    cluster = Cluster(tmp_path, key_rings(0, "internet"), store=store, directory=directory, registry={"ipid": IPID})
+    client = stopping(cluster).found_registry()
+    nodes = Nodes(cluster.start(), site_admin(client), redis, first)
+    mrn = nodes.device()
+    assert nodes.revoke(mrn, nodes.issue(mrn)) == 200
+    serial = nodes.issue(mrn)
+    if state == "lagging":
+        stand_in.apply(first.search("(objectClass=*)"))
+    assert nodes.revoke(mrn, serial) == 200
+    if state == "emptied":
+        # As after revocations by a release that did not count them.
+        first.apply(f"{nodes.changes()[0]}\nchangetype: delete\n")
+    relay.stop()
+    assert nodes.get(node=0).status_code == 503
+    assert {"lagging": "lacks the latest revocations", "emptied": "ou=people is missing"}[state] in cluster.log()
 
 
 def test_a_long_history_is_read_once_for_each_change(nodes):

@@ -1,9 +1,5 @@
 """What the gateway does on the strength of a write whose commit or answer is then lost."""
 
-import contextlib
-import socket
-import socketserver
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import requests
@@ -12,6 +8,7 @@ from harness.logout import OidcProvider, OidcService
 from harness.oidc import Client
 from harness.process import eventually
 from harness.redis import Redis
+from harness.relay import Relay
 
 
 def signed_in(gateway, stopping, browser):
@@ -48,40 +45,8 @@ def test_a_session_whose_end_a_service_has_heard_of_stays_ended_after_kill_9(gat
     assert wiki.client.userinfo(wiki.tokens["access_token"]).status_code == 401
 
 
-class Relay(socketserver.ThreadingTCPServer):
-    """Passes commands on to Redis. It hangs up on the answer to the next one that holds `cut_at`."""
-
-    daemon_threads = True
-
-    def __init__(self, redis):
-        super().__init__(("127.0.0.1", 0), socketserver.BaseRequestHandler)
-        self.redis, self.cut_at = redis, None
-        threading.Thread(target=self.serve_forever, daemon=True).start()
-
-    def finish_request(self, request, client_address):
-        is_cut = threading.Event()
-
-        def answer(server):
-            with contextlib.suppress(OSError):
-                while (data := server.recv(65536)) and not is_cut.is_set():
-                    request.sendall(data)
-                request.shutdown(socket.SHUT_RDWR)
-
-        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.redis.port)) as server:
-            threading.Thread(target=answer, args=[server], daemon=True).start()
-            while data := request.recv(65536):
-                if self.cut_at and self.cut_at in data:
-                    self.cut_at = None
-                    is_cut.set()
-                server.sendall(data)
-
-    def stop(self):
-        self.shutdown()
-        self.server_close()
-
-
 def test_a_logout_whose_answer_from_redis_is_lost_does_not_pass_for_complete(gateway, stopping, browser, tmp_path):
-    relay = stopping(Relay(stopping(Redis(tmp_path / "redis"))))
+    relay = stopping(Relay(stopping(Redis(tmp_path / "redis")).port))
     gateway.settings["store"] = {"url": f"redis://127.0.0.1:{relay.server_address[1]}", "timeout": "30s"}
     wiki = signed_in(gateway, stopping, browser)
     relay.cut_at = b"'DEL'"

@@ -105,7 +105,7 @@ fn certificates(kind: Option<EntityKind>) -> Vec<Operation<Principal>> {
             "Revoke a certificate",
             async move |call: &Call<'_>, how: CertificateRevocation| {
                 let whose = kind.zip(Some(call.part("mrn")));
-                registry(call)?
+                let revoked = registry(call)?
                     .revoke(
                         call.part("org"),
                         whose,
@@ -113,7 +113,12 @@ fn certificates(kind: Option<EntityKind>) -> Vec<Operation<Principal>> {
                         how.revoked_at.0,
                         &how.revocation_reason,
                     )
-                    .await
+                    .await;
+                match revoked {
+                    // It is revoked, under its first reason.
+                    Err(refusal) if refusal.kind == Kind::Conflict => Ok(()),
+                    other => other,
+                }
             },
         ),
     ]

@@ -13,7 +13,7 @@ use crate::web::Request;
 /// `segments` follow `certificates`.
 pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<HttpResponse> {
     match (method, segments) {
-        ("GET", ["crl", alias]) => crl(request, &decoded(&[alias])).await,
+        ("GET" | "HEAD", ["crl", alias]) => crl(request, &decoded(&[alias])).await,
         ("POST", ["ocsp", alias]) => ocsp(request, &decoded(&[alias]), &request.body).await,
         ("GET", ["ocsp", alias, encoded @ ..]) => {
             let der = text::from_base64(&decoded(encoded)).unwrap_or_default();

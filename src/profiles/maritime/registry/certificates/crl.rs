@@ -14,12 +14,15 @@ use crate::profiles::maritime::pki::versioned_cache::{Expiring, VersionedCache, 
 use crate::profiles::maritime::pki::{Authority, BACKDATING, Pki, PublishedCrl};
 use crate::profiles::maritime::registry::model::Issued;
 use crate::profiles::maritime::registry::{Principal, Registry};
+use crate::storage::directory::Directory;
 
 /// Follows from the directory and the hour alone, so that all nodes give a CRL the same number and dates.
 #[derive(Clone, Copy, PartialEq)]
 struct Edition {
     number: u64,
     date: Time,
+    /// [`Tally::count`].
+    revocations: u64,
 }
 
 impl Edition {
@@ -27,7 +30,7 @@ impl Edition {
         let start = now.duration_trunc(RENEWAL).unwrap_or(now);
         // Both terms only rise, and the first exceeds the milliseconds by which earlier releases numbered.
         let number = (start + RENEWAL).timestamp_millis().unsigned_abs().saturating_add(revocations.count);
-        Self { number, date: start.max(revocations.latest) }
+        Self { number, date: start.max(revocations.latest), revocations: revocations.count }
     }
 }
 
@@ -67,10 +70,23 @@ async fn build(
         let revocation = issued.revocation.filter(|_| issued.end + LIFETIME > date)?;
         Some((BigUint::from_str(&issued.serial).ok()?.to_bytes_be(), revocation))
     };
-    let directory = gateway.accounts.directory();
-    let entries = directory.pick_records(&format!("revoked by {alias}"), entry).await?;
-    // An emptied directory must not pass for one in which nothing is revoked.
-    directory.check_reachable().await?;
+    let key = format!("revoked by {alias}");
+    let now = gateway.clock.now();
+    let read = async move |directory: &Directory| {
+        // This connection may lead to another server than the one that gave the edition. An emptied or
+        // lagging one must not pass for one in which less is revoked.
+        directory.check_reachable().await?;
+        if Changes::read(directory).await?.revocations(now).count < edition.revocations {
+            return Err(Refusal::unavailable(
+                "directory",
+                "the server that answered lacks the latest revocations",
+            ));
+        }
+        let entries = directory.pick_records(&key, entry).await?;
+        directory.check_reachable().await?;
+        Ok(entries)
+    };
+    let entries = gateway.accounts.directory().read_together(read).await?;
     in_background(move || {
         let authority = authority(&pki, &alias)?;
         let mut revoked = authority.inherited.clone();

@@ -113,7 +113,12 @@ impl Registry<'_> {
                     (None | Some(HOLD), _) => {
                         Some(Revocation { at: at.min(self.now).max(issued.start), reason: reason.clone() })
                     }
-                    (Some(_), _) => return Ok(()),
+                    (Some(earlier), _) if earlier == reason => return Ok(()),
+                    (Some(earlier), _) => {
+                        return Err(Refusal::conflict(format_args!(
+                            "it is already revoked as {earlier}, which is final"
+                        )));
+                    }
                 };
             issued.stamp.updated_at = self.now;
             Ok(())

@@ -82,7 +82,14 @@ pub(super) async fn answer(
         FactorTask::Enrol(factor) => {
             match credentials::enrol(context, &account, factor.clone(), code).await {
                 Ok((person, recovery_codes)) => {
-                    let mut prompt = pause(context, login, person, FactorTask::Continue).await?;
+                    // The factor is in force, so its recovery codes are shown even if the login is lost.
+                    let mut prompt = match pause(context, login, person, FactorTask::Continue).await {
+                        Ok(prompt) => prompt,
+                        Err(refusal) => {
+                            let unstored = Challenge { task: FactorTask::Continue, ..challenge.clone() };
+                            prompt(login, unstored, Some(refusal.shown_as("error_expired")))
+                        }
+                    };
                     prompt.recovery_codes = recovery_codes;
                     return Ok(Answer::Prompt(prompt));
                 }
@@ -129,10 +136,7 @@ async fn pause(
     let mut challenge = new.clone();
     let change = |stage: &mut Stage| {
         challenge = match stage {
-            // A double click on the password form must not void the page, or the key, of the first click.
-            Stage::SecondFactor(earlier) if earlier.asks_the_same_as(&new) => {
-                Challenge { expires: new.expires, ..Challenge::clone(earlier) }
-            }
+            Stage::SecondFactor(earlier) if new.repeats(earlier) => Challenge::clone(earlier),
             _ => new.clone(),
         };
         *stage = Stage::SecondFactor(Box::new(challenge.clone()));
@@ -146,9 +150,12 @@ fn prompt(login: &Login, challenge: Challenge, failure: Option<Refusal>) -> Box<
 }
 
 impl Challenge {
-    fn asks_the_same_as(&self, other: &Self) -> bool {
-        self.person.era() == other.person.era()
-            && std::mem::discriminant(&self.task) == std::mem::discriminant(&other.task)
+    /// A double click on the password form must not void the page, or the key, of the first click. Any
+    /// later try gets a new key, since someone else may have seen the old one.
+    fn repeats(&self, earlier: &Self) -> bool {
+        self.expires < earlier.expires + DOUBLE_CLICK
+            && self.person.era() == earlier.person.era()
+            && std::mem::discriminant(&self.task) == std::mem::discriminant(&earlier.task)
     }
 }
 
@@ -165,3 +172,4 @@ async fn is_required(context: &Context, account: &Account) -> Result<bool> {
 }
 
 const TIME_TO_ANSWER: TimeDelta = TimeDelta::minutes(10);
+const DOUBLE_CLICK: TimeDelta = TimeDelta::seconds(10);

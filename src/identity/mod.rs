@@ -1,6 +1,9 @@
 //! The two values in which protocols meet: a service's [`LoginRequest`] and a provider's [`Identity`].
 //! With them go the table of attributes and the levels of assurance.
 //!
+//! A stored field that restricts a login is read with `Option::deserialize`, so that a record without it
+//! is refused, not taken as unrestricted.
+//!
 //! Uses `base`.
 
 mod assurance;
@@ -35,14 +38,16 @@ pub struct LoginRequest {
     pub id: Option<String>,
     pub prompt: Prompt,
     /// The oldest authentication that will do, in seconds. Zero forces a new one.
+    #[serde(deserialize_with = "Option::deserialize")]
     pub max_age: Option<u32>,
-    #[serde(alias = "demand")]
+    #[serde(alias = "demand", deserialize_with = "Option::deserialize")]
     pub requested_context: Option<RequestedContext>,
     /// Providers that the service suggests, best first.
     pub provider_hints: Vec<String>,
     pub login_hint: Option<String>,
     pub subject_kind: SubjectKind,
     /// Set where the service will accept only this person.
+    #[serde(deserialize_with = "Option::deserialize")]
     pub expected_subject: Option<String>,
     /// Whether the service asks for access that outlasts the session.
     pub offline: bool,
@@ -117,6 +122,7 @@ pub struct OidcReply {
     /// The issuer that was called: the network's, or a Keycloak realm under it.
     pub issuer: String,
     pub nonce: Option<String>,
+    #[serde(deserialize_with = "Option::deserialize")]
     pub code_challenge: Option<String>,
     pub scopes: Vec<String>,
     /// Claims asked for by name.
@@ -139,6 +145,7 @@ pub struct Identity {
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct Authentication {
     /// The client's chain in PEM, which is checked again at each use.
+    #[serde(deserialize_with = "Option::deserialize")]
     pub certificate: Option<String>,
     /// Absent where the provider did not say.
     #[serde(with = "clock::compact::optional")]
@@ -205,6 +212,31 @@ impl LoginRequest {
             offline: false,
             reply,
             scoping: Scoping::default(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn opens_without<T: Serialize + serde::de::DeserializeOwned>(value: &T, field: &str) -> bool {
+        let mut stored = serde_json::to_value(value).unwrap();
+        assert!(serde_json::from_value::<T>(stored.clone()).is_ok());
+        stored.as_object_mut().unwrap().remove(field).unwrap();
+        serde_json::from_value::<T>(stored).is_ok()
+    }
+
+    #[test]
+    fn a_record_that_lacks_a_restriction_is_refused() {
+        let request = LoginRequest::new("portal", SubjectKind::Public, Reply::Trial);
+        assert!(opens_without(&request, "login_hint"));
+        for field in ["max_age", "requested_context", "expected_subject"] {
+            assert!(!opens_without(&request, field), "{field}");
+        }
+        assert!(!opens_without(&OidcReply::default(), "code_challenge"));
+        for field in ["certificate", "ends"] {
+            assert!(!opens_without(&Authentication::default(), field), "{field}");
         }
     }
 }

@@ -110,6 +110,17 @@ fn a_throttled_account_opens_again_after_the_window() {
 }
 
 #[test]
+fn only_a_double_click_on_the_password_form_keeps_the_offered_key() {
+    let gateway = Gateway::start("passwords.second_factor_for_administrators = true", None);
+    let mut browser = gateway.browser();
+    let first = browser.sign_in("");
+    let mut again = || browser.enter_password(&first, PASSWORD);
+    assert_eq!(again().body, first.body);
+    gateway.clock.advance(10);
+    assert_ne!(again().field("passed"), first.field("passed"));
+}
+
+#[test]
 fn a_right_password_waits_ten_minutes_for_its_code() {
     let gateway = Gateway::start("passwords.second_factor_for_administrators = true", None);
     let mut browser = gateway.browser();

@@ -21,7 +21,12 @@ pub fn page(request: &Request, prompt: &FactorPrompt) -> Result<HttpResponse> {
             page.form(with_code_field(form))
         }
         FactorTask::Continue => {
-            page.text("factor_recovery").add(Block::Code(prompt.recovery_codes.join("\n"))).form(form)
+            page.text("factor_recovery").add(Block::Code(prompt.recovery_codes.join("\n")));
+            if prompt.failure.is_some() {
+                page.link("sign_in", request.network.url("/account"))
+            } else {
+                page.form(form)
+            }
         }
     };
     if prompt.recovery_codes.is_empty() {

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from urllib.parse import quote
 
 from cryptography import x509
 from harness import saml
@@ -103,6 +104,13 @@ def aggregate_resets(site: Site) -> Flood:
     return flood
 
 
+def mdq(site: Site) -> Flood:
+    """Asks for every entity in turn, which is more than the gateway keeps signed."""
+    ids = (quote(f"https://sso.org{number}.test/saml", safe="") for number in range(site.sizes.entities))
+    messages = [request("GET", f"/circles/{PUBLISHED}/entities/{entity}") for entity in ids]
+    return Flood(Traffic(itertools.cycle(messages), says(b'entityID="https://sso.org')))
+
+
 def stalled(connections: int, sent: int, announced: int) -> Traffic:
     message = request("POST", "/saml/sp/acs", FORM | {"Content-Length": str(announced)}, b"x" * sent)
     return Traffic(repeating(message), lambda answer: answer.status in (400, 408), connections, Manner.STALL)
@@ -185,6 +193,7 @@ FLOODS: dict[str, Callable[[Site], Flood]] = {
     "aggregate-resets": aggregate_resets,
     "aggregate-head": aggregate_head,
     "aggregate-get": aggregate,
+    "mdq": mdq,
     "stalled-large": stalled_large,
     "stalled-small": stalled_small,
     "ocsp": ocsp,

@@ -2,7 +2,6 @@
 //!
 //! Uses everything, and is the only folder that names a profile.
 
-mod accounts;
 pub mod assembly;
 pub mod backup;
 pub mod cli;

@@ -145,7 +145,11 @@ impl Context {
 
     /// Asks the MDQ services for a partner that no file or aggregate describes.
     async fn look_up<R: PartyRole>(&self, id: &str) {
-        let Gateway { federation, http_client, .. } = &*self.gateway;
+        if self.trust.borrow().find::<R>(id).is_some() {
+            return;
+        }
+        let Gateway { federation, http_client, limits, .. } = &*self.gateway;
+        let Some(_permit) = limits.lookup(self.browser.address) else { return };
         if federation.look_up::<R>(&self.trust(), id, self.browser.address, http_client, self.now).await {
             self.trust.replace(federation.trust(&self.network.name));
         }

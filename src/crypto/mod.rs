@@ -2,7 +2,6 @@
 //!
 //! Uses `base`.
 
-pub mod jwt;
 pub mod keys;
 pub mod signer;
 pub mod tls;

@@ -5,4 +5,3 @@
 pub mod account;
 pub mod console;
 pub mod rest;
-pub mod routes;

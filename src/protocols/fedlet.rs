@@ -28,13 +28,7 @@ struct Code {
     expires: Time,
 }
 
-/// `None` if the address is not a Fedlet portal's. Any method counts, since proxies repeat the browser's own.
-pub async fn route(request: &Request, segments: &[&str]) -> Result<Option<Response>> {
-    let ["fedlet", id, endpoint] = segments else { return Ok(None) };
-    Box::pin(serve(request, id, endpoint)).await.map(Some)
-}
-
-async fn serve(request: &Request, id: &str, endpoint: &str) -> Result<Response> {
+pub async fn route(request: &Request, id: &str, step: &str) -> Result<Response> {
     let portal = Portal::find(request, id)?;
     request.note_service(id);
     // Some proxies pass the original query on to us, and it is not ours to judge.
@@ -48,7 +42,7 @@ async fn serve(request: &Request, id: &str, endpoint: &str) -> Result<Response> 
             .map(String::from)
     };
     let outcome = async {
-        Ok(match endpoint {
+        Ok(match step {
             "auth" => {
                 portal.identify().await?.unwrap_or_else(|| HttpResponse::Unauthorized().finish()).into()
             }

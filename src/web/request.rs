@@ -3,7 +3,9 @@
 use std::cell::RefCell;
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Deref;
+use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use actix_web::http::Method;
 use actix_web::http::header::{self, HeaderValue};
@@ -15,12 +17,15 @@ use crate::base::error::Result;
 use crate::broker::Context;
 use crate::broker::gateway::{Gateway, Network};
 use crate::config::Config;
+use crate::platform::rate_limit::{Pacer, Share};
 use crate::trust::{OWN_PAGES, ServiceRole};
 
 pub struct Request {
     context: Context,
     pub http: HttpRequest,
     pub body: Bytes,
+    /// The address's share of this thread. A costly step that follows a wait takes a turn of it.
+    pub share: Rc<Share>,
     /// Set-Cookie values of cookies whose names others have chosen.
     foreign_cookies: RefCell<Vec<String>>,
 }
@@ -34,10 +39,11 @@ impl Deref for Request {
 }
 
 impl Request {
-    pub fn new(gateway: Arc<Gateway>, network: Arc<Network>, http: HttpRequest) -> Self {
+    pub fn new(gateway: Arc<Gateway>, network: Arc<Network>, http: HttpRequest, pacer: &Pacer) -> Self {
         let address = client_address(&http, &gateway.config).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let browser = cookies::read(&http, &network, address.into());
         Self {
+            share: pacer.share(browser.address, Instant::now()),
             context: Context::new(gateway, network, browser),
             http,
             body: Bytes::new(),

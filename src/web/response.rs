@@ -187,7 +187,7 @@ pub fn error_page(request: &Request, refusal: &Refusal) -> HttpResponse {
         Kind::Unauthenticated | Kind::Forbidden => ("error_forbidden_title", "error_forbidden"),
         Kind::NotFound => ("error_not_found_title", "error_not_found"),
         Kind::TooLarge => ("error_title", "error_too_large"),
-        Kind::Throttled => ("error_title", "error_throttled"),
+        Kind::Throttled => ("error_throttled_title", "error_throttled"),
         Kind::Unavailable => ("error_unavailable_title", "error_unavailable"),
     };
     let status = status_of(refusal.kind);

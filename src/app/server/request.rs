@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use actix_web::body::{BodySize, BoxBody, MessageBody};
-use actix_web::http::Version;
+use actix_web::http::{Version, header};
 use actix_web::web::{Bytes, Payload};
 use actix_web::{HttpRequest, HttpResponse};
 
@@ -15,7 +15,7 @@ use super::listener::Worker;
 use super::stream::Reading;
 use super::{body, health, routes};
 use crate::base::error::Refusal;
-use crate::platform::rate_limit::{Limit, Permit, Share, WINDOW_SECONDS};
+use crate::platform::rate_limit::{Limit, Permit, WINDOW_SECONDS};
 use crate::web::{self, Request};
 
 pub enum Rejection {
@@ -50,12 +50,12 @@ async fn respond(
 ) -> (HttpResponse, Option<Permit>) {
     let started = Instant::now();
     let gateway = &worker.gateway;
-    let mut request = Request::new(Arc::clone(gateway), Arc::clone(&worker.network), http);
+    let mut request = Request::new(Arc::clone(gateway), Arc::clone(&worker.network), http, &worker.pacer);
     let permit = gateway.limits.request(request.browser.address);
-    let share = worker.pacer.share(request.browser.address, started);
+    let share = Rc::clone(&request.share);
     let work = async {
         let outcome = match &permit {
-            Ok(_) => answer(&mut request, payload, &reading, &share).await,
+            Ok(_) => answer(&mut request, payload, &reading).await,
             // Nothing but this limit bounds the streams that an HTTP/2 client opens and resets.
             Err(limit) if request.http.version() == Version::HTTP_2 => Err(Rejection::Limit(*limit)),
             Err(limit) => Err(slowly(*limit, payload).await),
@@ -74,7 +74,6 @@ async fn answer(
     request: &mut Request,
     payload: Payload,
     reading: &Reading,
-    share: &Share,
 ) -> Result<HttpResponse, Rejection> {
     if !health::is_check(request)
         && let Err(limit) = request.gateway.limits.count_request(request.browser.address, request.now)
@@ -82,7 +81,7 @@ async fn answer(
         return Err(slowly(limit, payload).await);
     }
     let received = body::read(request, payload, reading).await;
-    share.turn().await;
+    request.share.turn().await;
     let (body, _large_body) = received?;
     request.receive(body);
     let answer = Box::pin(routes::answer(request)).await;
@@ -97,21 +96,33 @@ async fn slowly(limit: Limit, payload: Payload) -> Rejection {
 }
 
 fn reject(request: &Request, rejection: Rejection) -> HttpResponse {
-    let refusal = match rejection {
-        Rejection::Refused(refusal) => refusal,
-        Rejection::Limit(limit) => match request.gateway.limits.refusal_to_log(limit, request.now) {
-            Some(refusal) => refusal,
-            None => {
-                request.gateway.metrics.refusal(&request.network.name, limit.check());
-                return HttpResponse::TooManyRequests()
-                    .insert_header(("retry-after", WINDOW_SECONDS))
-                    .body("Too many requests. Try again in ten seconds.");
-            }
-        },
-    };
-    let page = web::error_page(request, &refusal);
-    request.count_refusal(&refusal);
+    match rejection {
+        Rejection::Refused(refusal) => refuse(request, &refusal),
+        Rejection::Limit(limit) => {
+            let mut response = match request.gateway.limits.refusal_to_log(limit, request.now) {
+                Some(refusal) => refuse(request, &refusal),
+                None => refuse_briefly(request, limit),
+            };
+            response.headers_mut().insert(header::RETRY_AFTER, WINDOW_SECONDS.into());
+            response
+        }
+    }
+}
+
+fn refuse(request: &Request, refusal: &Refusal) -> HttpResponse {
+    let page = web::error_page(request, refusal);
+    request.count_refusal(refusal);
     page
+}
+
+fn refuse_briefly(request: &Request, limit: Limit) -> HttpResponse {
+    request.gateway.metrics.refusal(&request.network.name, limit.check());
+    let mut response = HttpResponse::TooManyRequests();
+    // No limit counts a refused stream, and a body would let its client keep it open.
+    if request.http.version() == Version::HTTP_2 {
+        return response.finish();
+    }
+    response.content_type("text/plain").body("Too many requests. Try again in ten seconds.")
 }
 
 impl MessageBody for Answer {

@@ -24,7 +24,6 @@ pub async fn run(gateway: Arc<Gateway>, reload: Arc<Notify>) {
         refresh_feeds(&gateway),
         settle(&gateway),
         sweep(&gateway),
-        return_memory(),
         prefer_first_directory(&gateway),
         keep_login_history(&gateway),
         expire_audit(&gateway),
@@ -150,15 +149,6 @@ async fn prefer_first_directory(gateway: &Gateway) {
     loop {
         tokio::time::sleep(TICK * 6).await;
         gateway.accounts.directory().return_to_preferred().await;
-    }
-}
-
-/// mimalloc gives freed memory back only when a large block is freed later. Without this, a quiet
-/// gateway would keep what loading a feed took.
-async fn return_memory() {
-    loop {
-        tokio::time::sleep(TICK * 2).await;
-        drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
     }
 }
 

@@ -38,6 +38,7 @@ pub struct Limits {
     connections: Arc<Concurrency>,
     requests: Arc<Concurrency>,
     large_bodies: Arc<Concurrency>,
+    lookups: Arc<Concurrency>,
     /// The window in which each limit was last logged.
     logged: Mutex<HashMap<Limit, i64>>,
 }
@@ -62,6 +63,7 @@ impl Limits {
             connections: Concurrency::new(connections, u32::MAX),
             requests: Concurrency::new(requests, u32::MAX),
             large_bodies: Concurrency::new(settings.large_bodies_per_address, LimitSettings::LARGE_BODIES),
+            lookups: Concurrency::new(LOOKUPS_PER_ADDRESS, u32::MAX),
             logged: Mutex::default(),
         }
     }
@@ -83,6 +85,11 @@ impl Limits {
             concurrency::Full::Address => Limit::LargeBodies,
             concurrency::Full::Node => Limit::LargeBodiesOnNode,
         })
+    }
+
+    /// For a request that waits for an MDQ service, and holds its parsed message meanwhile.
+    pub fn lookup(&self, address: AddressBlock) -> Option<Permit> {
+        self.lookups.try_acquire(address).ok()
     }
 
     /// Only the first refusal by a limit in each window is logged, so that a flood cannot fill the log.
@@ -113,7 +120,7 @@ impl Limit {
             Self::LargeBodies => past("large_bodies_per_address"),
             Self::LargeBodiesOnNode => "too many large requests are under way".into(),
         };
-        Refusal::new(Kind::Throttled, self.check(), detail)
+        Refusal::new(Kind::Throttled, self.check(), detail).shown_as("error_busy")
     }
 }
 
@@ -146,6 +153,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 pub const WINDOW_SECONDS: u32 = 10;
+
+const LOOKUPS_PER_ADDRESS: u32 = 32;
 
 #[cfg(test)]
 mod tests {

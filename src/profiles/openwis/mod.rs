@@ -1,9 +1,6 @@
 //! What OpenWIS portals need.
 
-pub mod extension;
 pub mod favourites;
-pub mod import;
-mod lists;
 pub mod openam;
 pub mod quotas;
 mod rule;
@@ -11,6 +8,5 @@ mod rule;
 use crate::broker::gateway::Gateway;
 
 pub fn install(gateway: &mut Gateway) {
-    extension::install(&mut gateway.accounts);
     gateway.rules.push(Box::new(rule::CentreRule));
 }

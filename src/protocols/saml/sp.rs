@@ -63,6 +63,8 @@ pub async fn assertion_consumer(request: &Request) -> Result<Response> {
         Err(refusal) => return Err(refusal),
     };
     let provider: Arc<Provider> = request.member(&login.attempt()?.provider).await?;
+    // Many Responses can have waited for the store together.
+    request.share.turn().await;
     let outcome = async {
         let document = Document::parse_message(&received.xml)?;
         let verdict = verify(request, &provider, &document, Some(&request_id(&login)?))?;

@@ -1,10 +1,12 @@
 """A feed that is asked for one entity at a time."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import pytest
 from harness import xmlsec
-from harness.browser import departure
+from harness.browser import Browser, departure
 from harness.feeds import Portal, Publisher, aggregate, await_log, idp, pin, scoping, signed
 from harness.http import Reply
 from harness.process import eventually
@@ -44,6 +46,21 @@ def test_an_unknown_entity_is_asked_for_once(gateway, browser, service):
     for _ in range(3):
         gateway.assert_refused(Sp("nobody").login(browser, gateway.url), "unknown-partner")
     assert len(service.calls) == 1
+
+
+def test_only_some_requests_of_one_address_wait_for_a_slow_service(gateway, service):
+    gateway.settings["outbound"] = {"timeout": "60s"}
+    subscribe(gateway, service, refresh="1h")
+    released, stranger = threading.Event(), Sp("nobody")
+    service.routes["*"] = lambda call: released.wait(60) and Reply(status=404)
+    with ThreadPoolExecutor(40) as pool:
+        logins = [pool.submit(stranger.login, Browser(), gateway.url) for _ in range(40)]
+        try:
+            eventually(lambda: sum(login.done() for login in logins) == 8)
+        finally:
+            released.set()
+    for login in logins:
+        gateway.assert_refused(login.result(), "unknown-partner")
 
 
 @pytest.mark.parametrize(

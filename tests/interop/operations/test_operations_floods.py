@@ -150,6 +150,21 @@ def test_http2_streams_count_as_requests(node, method, flags):
     eventually(lambda: node.status(BUSY) == 200)
 
 
+def test_refused_http2_streams_end_though_their_client_reads_nothing(node):
+    node = started(node(concurrent_requests_per_address=4))
+    no_window = frame(4, 0, 0, struct.pack(">HI", 4, 0))
+    streams = b"".join(frame(1, 0x5, 2 * n + 1, b"\x82\x86\x84") for n in range(30))
+    connection = node.connect(BUSY, b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + no_window + streams)
+    frames, ends_stream = connection.makefile("rb"), []
+    while len(ends_stream) < 30:
+        head = frames.read(9)
+        frames.read(int.from_bytes(head[:3]))
+        if head[3] == 1:
+            ends_stream.append(bool(head[4] & 0x1))
+    # Four are within the limit, and the first refusal in each ten seconds is a page.
+    assert 24 <= sum(ends_stream) <= 25
+
+
 @pytest.mark.parametrize("proxies", [[], [BUSY, OTHER]], ids=["direct", "proxy"])
 @pytest.mark.parametrize("announced", [True, False])
 def test_one_address_gets_only_some_of_the_large_bodies(node, proxies, announced):

@@ -48,7 +48,7 @@ def test_one_address_is_held_to_its_rate_and_others_are_not(limited):
     refused = [page for page in pages if not page.ok]
     assert all(page.ok for page in pages[:10]) and len(refused) > 10
     gateway.assert_refused(refused[0], "rate")
-    assert {page.status_code for page in refused} == {429}
+    assert {(page.status_code, page.headers["Retry-After"]) for page in refused} == {(429, "10")}
     assert gateway.log().count('check="rate"') < len(refused) / 2
     assert any(page.headers.get("Retry-After") == "10" for page in refused)
     assert coming_from("192.0.2.2").get(url).ok

@@ -152,10 +152,11 @@ impl Edition {
             return Ok(signing);
         }
         let is_large = entity.is_none() && self.entities.len() > LARGE;
-        let turn = if is_large { Some(LARGE_SIGNINGS.acquire().await.map_err(fault)?) } else { None };
+        let signings = if is_large { &LARGE_SIGNINGS } else { &SMALL_SIGNINGS };
+        let permit = signings.acquire().await.map_err(fault)?;
         let gateway = Arc::clone(&request.gateway);
         let sign = move || {
-            let _turn = turn;
+            let _permit = permit;
             let outcome = self.sign(entity.as_deref());
             if entity.is_none() && outcome.is_ok() {
                 tracing::info!(address = self.name, entities = self.entities.len(), "aggregate signed");
@@ -166,7 +167,8 @@ impl Edition {
     }
 
     fn sign(&self, entity: Option<&str>) -> Result<Published> {
-        let (id, limit) = (new_id(), self.made + VALIDITY);
+        let id = new_id();
+        let limit = self.made + VALIDITY;
         let signature = xml::signature_template(&id, &self.key).finish();
         let own = [("ID", id.as_str()), ("cacheDuration", CACHE_DURATION)];
         let unsigned = match entity.and_then(|entity| self.entities.get(entity)) {
@@ -252,4 +254,6 @@ const MAX_ANSWERS: u64 = 1000;
 /// An aggregate of more entities takes much memory to sign, so such aggregates take turns.
 const LARGE: usize = 200;
 static LARGE_SIGNINGS: Semaphore = Semaphore::const_new(1);
+/// Anyone can ask for more entities than are kept, and must not get every core for it.
+static SMALL_SIGNINGS: Semaphore = Semaphore::const_new(1);
 const CACHE_DURATION: &str = "PT1H";

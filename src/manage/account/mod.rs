@@ -1,12 +1,12 @@
 //! `/account`: a person's own pages.
 
 mod credentials;
-mod favourites;
 pub mod reset;
 
 use crate::accounts::{User, is_brokered};
 use crate::base::error::{Refusal, Result};
 use crate::broker::{Initiator, Logout, Session, Step};
+use crate::profiles::openwis::manage::favourites;
 use crate::trust::{OWN_PAGES, ProviderRole, ServiceRole};
 use crate::web::forms::{Next, PageContext, unknown_action};
 use crate::web::{ACTIONS, Block, Cell, Form, Page, Request, Response};

@@ -4,14 +4,11 @@
 mod attention;
 mod audit;
 mod circles;
-mod entities;
 mod groups;
 mod logins;
-mod organisations;
 mod partners;
 mod paste;
 mod picture;
-mod quotas;
 mod snapshots;
 mod trial;
 mod users;
@@ -19,6 +16,8 @@ mod users;
 pub use self::trial::show as show_trial;
 use crate::accounts::management::AdminScope;
 use crate::base::error::{Refusal, Result};
+use crate::profiles::maritime::console::{entities, organisations};
+use crate::profiles::openwis::manage::quotas;
 use crate::web::forms::{Next, PageContext, unknown_action};
 use crate::web::{self, Page, Request, Response};
 

@@ -2,6 +2,7 @@
 
 pub mod api;
 pub mod certificate;
+pub mod console;
 pub mod login;
 pub mod pki;
 pub mod registry;

@@ -1,6 +1,7 @@
 //! What OpenWIS portals need.
 
 pub mod favourites;
+pub mod manage;
 pub mod openam;
 pub mod quotas;
 mod rule;

@@ -1,0 +1,4 @@
+//! The registry's section of the console.
+
+pub mod entities;
+pub mod organisations;

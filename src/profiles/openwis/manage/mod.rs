@@ -1,0 +1,4 @@
+//! Quotas and dissemination favourites.
+
+pub mod favourites;
+pub mod quotas;

@@ -6,6 +6,7 @@ use super::diagnostics;
 use crate::base::clock::Clock;
 use crate::broker::gateway::Gateway;
 use crate::config::Findings;
+use crate::manage::Extensions;
 use crate::profiles::{maritime, openwis};
 use crate::trust::Catalogue;
 use crate::web::branding::Brand;
@@ -26,5 +27,11 @@ pub fn open(config_path: &Path, clock: Clock) -> Result<Gateway, String> {
     gateway.attach(brand);
     openwis::install(&mut gateway);
     maritime::install(&mut gateway)?;
+    diagnostics::install(&mut gateway);
+
+    let mut extensions = Extensions::default();
+    openwis::manage::install(&mut extensions);
+    maritime::console::install(&mut extensions);
+    gateway.attach(extensions);
     Ok(gateway)
 }

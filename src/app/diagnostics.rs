@@ -6,14 +6,18 @@ use std::path::Path;
 use chrono::TimeDelta;
 
 use crate::base::clock::{self, Time};
+use crate::broker::gateway::Gateway;
 use crate::config::{Config, Findings, Place};
 use crate::crypto::keys::{Certificate, KeyRing};
+use crate::manage::console::Diagnostics;
 use crate::profiles::maritime::pki::Keeper;
 use crate::trust::{Catalogue, Federation, LOCAL, PartyRole, ProviderRole, ServiceRole};
 use crate::web::branding::Brand;
 
-/// Marks the mildest warning.
-pub const UNUSED: &str = "is in no circle";
+/// Lets the console show what [`examine`] finds.
+pub fn install(gateway: &mut Gateway) {
+    gateway.attach(Diagnostics { check_health, warn_of_unused_partners });
+}
 
 pub fn load(path: &Path, findings: &mut Findings) -> Option<Config> {
     Config::load(path, findings, |config, source, findings| {
@@ -32,12 +36,20 @@ pub fn load(path: &Path, findings: &mut Findings) -> Option<Config> {
 }
 
 pub fn examine(config: &Config, federation: &Federation, now: Time, findings: &mut Findings) {
+    check_health(config, federation, now, findings);
+    warn_of_unused_partners(config, &federation.catalogue(), findings);
+}
+
+fn check_health(config: &Config, federation: &Federation, now: Time, findings: &mut Findings) {
     check_feeds(federation, now, findings);
     check_keys(config, now, findings);
     warn_of_ignored_files(config, findings);
     check_authorities(config, now, findings);
-    warn_of_outsiders::<ProviderRole>(&federation.catalogue(), config, findings);
-    warn_of_outsiders::<ServiceRole>(&federation.catalogue(), config, findings);
+}
+
+fn warn_of_unused_partners(config: &Config, catalogue: &Catalogue, findings: &mut Findings) {
+    warn_of_outsiders::<ProviderRole>(catalogue, config, findings);
+    warn_of_outsiders::<ServiceRole>(catalogue, config, findings);
 }
 
 fn check_keys(config: &Config, now: Time, findings: &mut Findings) {
@@ -181,7 +193,7 @@ fn warn_of_outsiders<R: PartyRole>(catalogue: &Catalogue, config: &Config, findi
             if outsiders.len() > 1 { format!(" (and {} more)", outsiders.len() - 1) } else { String::new() };
         findings.warn(
             &Place::file(&config.home.join("circles")),
-            format!("{} `{first}`{others} {UNUSED}", R::NAME),
+            format!("{} `{first}`{others} is in no circle", R::NAME),
             "list it in one to use it",
         );
     }

@@ -4,4 +4,8 @@
 
 pub mod account;
 pub mod console;
+mod extensions;
+pub mod pages;
 pub mod rest;
+
+pub use self::extensions::{CentrePages, Extensions};

@@ -3,52 +3,48 @@
 mod credentials;
 pub mod reset;
 
-use crate::accounts::{User, is_brokered};
+use super::Extensions;
+use super::pages::{self, Audience, Route, Section};
+use crate::accounts::User;
+use crate::accounts::management::AdminScope;
 use crate::base::error::{Refusal, Result};
 use crate::broker::{Initiator, Logout, Session, Step};
-use crate::profiles::openwis::manage::favourites;
 use crate::trust::{OWN_PAGES, ProviderRole, ServiceRole};
-use crate::web::forms::{Next, PageContext, unknown_action};
+use crate::web::forms::{GraveAction, MenuEntry, Next, PageContext, unknown_action};
 use crate::web::{ACTIONS, Block, Cell, Form, Page, Request, Response};
 
 pub async fn route(request: &Request, page: &str) -> Result<Response> {
     let Some(mut context) = PageContext::open(request).await? else {
         return PageContext::sign_in(request).await;
     };
-    let is_local = !is_brokered(&context.visitor.account.entry);
-    let parts = [
-        Some(("account", "/account", page.is_empty())),
-        Some(("favourites", "/account/favourites", ["favourites", "email", "ftp"].contains(&page))),
-        is_local.then_some(("security", "/account/security", page == "security")),
-        (context.rights.is_administrator() && request.network.settings.console)
-            .then_some(("console", "/console", false)),
-    ];
-    context.menu = parts.into_iter().flatten().collect();
-    let context = &context;
-    match page {
-        "" => {
-            context
-                .serve(async || overview(context).await, async |action| end_sessions(context, action).await)
-                .await
-        }
-        "favourites" | "email" | "ftp" => {
-            context
-                .serve(
-                    async || favourites::show(context, page).await,
-                    async |action| favourites::act(context, page, action).await,
-                )
-                .await
-        }
-        "security" if is_local => {
-            context
-                .serve(
-                    async || credentials::show(context).await,
-                    async |action| credentials::act(context, action).await,
-                )
-                .await
-        }
-        _ => Err(Refusal::not_found("such page")),
+    let path = if page.is_empty() { "/account".into() } else { format!("/account/{page}") };
+    let route = pages::navigate(&mut context, &sections(request), &path).await?;
+    if is_administrator(&context).await? && request.network.settings.console {
+        context.menu.push(MenuEntry { name: "console", path: "/console", is_current: false });
     }
+    let route = route.ok_or_else(|| Refusal::not_found("such page"))?;
+    route.serve(&context).await
+}
+
+/// In the order of the menu.
+fn sections(request: &Request) -> Vec<Section> {
+    let home = Route::new("/account", |context| Box::pin(overview(context)))
+        .with_actions(|context, action| Box::pin(end_sessions(context, action)), GRAVE_ACTIONS);
+    let security = Route::new("/account/security", |context| Box::pin(credentials::show(context)))
+        .with_actions(|context, action| Box::pin(credentials::act(context, action)), &[]);
+    let mut sections = vec![Section { name: "account", audience: Audience::Everyone, routes: vec![home] }];
+    sections.extend_from_slice(&Extensions::of(&request.gateway).account_sections);
+    sections.push(Section { name: "security", audience: Audience::LocalAccounts, routes: vec![security] });
+    sections
+}
+
+async fn is_administrator(context: &PageContext<'_>) -> Result<bool> {
+    for profile in &context.request.gateway.profiles {
+        if profile.is_administrator(context.request, &context.visitor.account).await? {
+            return Ok(true);
+        }
+    }
+    Ok(context.caller.manages != AdminScope::Nothing)
 }
 
 async fn overview(context: &PageContext<'_>) -> Result<Page> {
@@ -138,3 +134,8 @@ async fn end_sessions(context: &PageContext<'_>, action: &str) -> Result<Next> {
 }
 
 const FIRST: [&str; 5] = ["display_name", "username", "email", "given_name", "surname"];
+
+const GRAVE_ACTIONS: &[GraveAction] = &[
+    GraveAction::new("end_session", "ask_end_session"),
+    GraveAction::new("end_all_sessions", "ask_end_all_sessions"),
+];

@@ -4,14 +4,21 @@ use std::sync::Arc;
 
 use chrono::TimeDelta;
 
-use crate::app::diagnostics::{self, UNUSED};
 use crate::base::clock::Time;
-use crate::base::error::Result;
+use crate::base::error::{Refusal, Result};
 use crate::base::memo::Memo;
 use crate::broker::gateway::Gateway;
-use crate::config::Findings;
-use crate::trust::{Catalogue, Stamps};
+use crate::config::{Config, Findings};
+use crate::trust::{Catalogue, Federation, Stamps};
 use crate::web::forms::PageContext;
+
+/// The checks of `fedgate check`. They are attached to the gateway, since some are a profile's.
+#[derive(Clone, Copy)]
+pub struct Diagnostics {
+    pub check_health: fn(&Config, &Federation, Time, &mut Findings),
+    /// Its warnings are the mildest, and are listed last.
+    pub warn_of_unused_partners: fn(&Config, &Catalogue, &mut Findings),
+}
 
 pub struct Attention {
     pub count: usize,
@@ -47,12 +54,21 @@ impl Attention {
             return Ok(last);
         }
         let earlier = last.and_then(|last| last.reading.clone());
-        guard.replace(move || Self::new(&gateway, earlier, files_revision, now)).await
+        let diagnostics = *gateway
+            .attached::<Diagnostics>()
+            .ok_or_else(|| Refusal::unavailable("diagnostics", "none are attached"))?;
+        guard.replace(move || Self::new(&gateway, diagnostics, earlier, files_revision, now)).await
     }
 
-    fn new(gateway: &Gateway, earlier: Option<Arc<Reading>>, files_revision: u64, now: Time) -> Self {
+    fn new(
+        gateway: &Gateway,
+        diagnostics: Diagnostics,
+        earlier: Option<Arc<Reading>>,
+        files_revision: u64,
+        now: Time,
+    ) -> Self {
         let mut findings = Findings::default();
-        diagnostics::examine(&gateway.config, &gateway.federation, now, &mut findings);
+        (diagnostics.check_health)(&gateway.config, &gateway.federation, now, &mut findings);
         let running = gateway.federation.catalogue();
         let reading = Reading::unless_running(gateway, &running, earlier, now);
         match &reading {
@@ -62,7 +78,7 @@ impl Attention {
             }
             None => running.warn_again(now, &mut findings),
         }
-        findings.warnings.sort_by_key(|text| text.contains(UNUSED));
+        (diagnostics.warn_of_unused_partners)(&gateway.config, &running, &mut findings);
         let count = findings.faults.len() + findings.warnings.len();
         let faults = findings.faults.into_iter().map(|text| Finding { is_fault: true, text });
         let warnings = findings.warnings.into_iter().map(|text| Finding { is_fault: false, text });

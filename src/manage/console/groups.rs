@@ -2,8 +2,9 @@
 
 use crate::accounts::{DEFAULT_GROUP, User};
 use crate::base::error::Result;
+use crate::manage::Extensions;
 use crate::storage::directory::GLOBAL;
-use crate::web::forms::{Next, PageContext, unknown_action};
+use crate::web::forms::{GraveAction, Next, PageContext, unknown_action};
 use crate::web::{ACTIONS, Cell, Form, Page};
 
 pub async fn centres(context: &PageContext<'_>) -> Result<Page> {
@@ -15,10 +16,9 @@ pub async fn centres(context: &PageContext<'_>) -> Result<Page> {
         ["centre", ACTIONS],
         context.paging().among(own, String::clone),
         |centre| {
-            let quotas = (centre != GLOBAL).then(|| {
-                Cell::link(context.words.get("quotas"), context.at("/console/quotas", &[("centre", &centre)]))
-            });
-            [Cell::link(&centre, context.at("/console/centre", &[("centre", &centre)])), quotas.into()]
+            let link = profile_link(context, &centre)
+                .map(|(name, address)| Cell::link(context.words.get(name), address));
+            [Cell::link(&centre, context.at("/console/centre", &[("centre", &centre)])), link.into()]
         },
     );
     if admin.manages(None) {
@@ -31,8 +31,8 @@ pub async fn centre(context: &PageContext<'_>) -> Result<Page> {
     let (admin, centre) = (context.admin(), context.query.require("centre")?);
     admin.require_centre(centre)?;
     let (mut page, groups) = (Page::named(context.words, centre), admin.groups(centre).await?);
-    if centre != GLOBAL {
-        page.link("quotas", context.at("/console/quotas", &[("centre", centre)]));
+    if let Some((name, address)) = profile_link(context, centre) {
+        page.link(name, address);
     }
     context.list(
         page.heading("groups"),
@@ -92,3 +92,18 @@ pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
     }
     Ok(Next::SamePage)
 }
+
+/// The label's key and the address of a profile's pages about this Centre.
+fn profile_link(context: &PageContext<'_>, centre: &str) -> Option<(&'static str, String)> {
+    if centre == GLOBAL {
+        return None;
+    }
+    let pages = Extensions::of(&context.request.gateway).centre_pages.as_ref()?;
+    Some((pages.link_name, context.at(pages.link_path, &[("centre", centre)])))
+}
+
+pub const GRAVE_ACTIONS: &[GraveAction] = &[
+    GraveAction::new("remove_member", "ask_remove_member"),
+    GraveAction::new("delete_centre", "ask_delete_centre"),
+    GraveAction::new("delete_group", "ask_delete_group"),
+];

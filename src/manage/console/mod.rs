@@ -1,5 +1,5 @@
-//! `/console`: pages for administrators. Every change goes through `admin` or `registry`, whose role
-//! checks are those of the API.
+//! `/console`: pages for administrators. Every change goes through the same operations and role checks
+//! as the APIs.
 
 mod attention;
 mod audit;
@@ -13,121 +13,110 @@ mod snapshots;
 mod trial;
 mod users;
 
+pub use self::attention::Diagnostics;
 pub use self::trial::show as show_trial;
-use crate::accounts::management::AdminScope;
+use super::Extensions;
+use super::pages::{self, Audience, Route, Section};
 use crate::base::error::{Refusal, Result};
-use crate::profiles::maritime::console::{entities, organisations};
-use crate::profiles::openwis::manage::quotas;
-use crate::web::forms::{Next, PageContext, unknown_action};
-use crate::web::{self, Page, Request, Response};
+use crate::web::forms::{Next, PageContext};
+use crate::web::{self, Request, Response};
 
-/// Who a part of the console is for.
-#[derive(Clone, Copy)]
-enum Audience {
-    Domain,
-    Centres,
-    Registry,
-}
-
-/// Each part's name, audience and pages; the menu leads to the first.
-const PARTS: [(&str, Audience, &[&str]); 7] = [
-    ("circles", Audience::Domain, &["/console"]),
-    (
-        "partners",
-        Audience::Domain,
-        &["/console/partners", "/console/partner", "/console/feed", "/console/add"],
-    ),
-    ("logins", Audience::Domain, &["/console/logins"]),
-    ("users", Audience::Centres, &["/console/users", "/console/user", "/console/new-user"]),
-    (
-        "centres",
-        Audience::Centres,
-        &["/console/centres", "/console/centre", "/console/group", "/console/quotas", "/console/quota"],
-    ),
-    (
-        "registry",
-        Audience::Registry,
-        &["/console/registry", "/console/organisation", "/console/entities", "/console/entity"],
-    ),
-    ("audit", Audience::Centres, &["/console/audit"]),
-];
+const HOME: &str = "/console";
 
 pub async fn route(request: &Request) -> Result<Response> {
     let path = request.own_path().trim_end_matches('/');
-    let Some(context) = open(request, path).await? else { return PageContext::sign_in(request).await };
-    match context.menu.first() {
-        _ if context.menu.iter().any(|(_, _, is_current)| *is_current) => {
-            context
-                .serve(
-                    async || Box::pin(show(&context, path)).await,
-                    async |action| Box::pin(act(&context, path, action)).await,
-                )
-                .await
-        }
-        Some((_, first, _)) if path == "/console" && !request.is_post() => {
-            Ok(web::redirect(&context.at(first, &[])).into())
-        }
-        _ if PARTS.iter().any(|(_, _, pages)| pages.contains(&path)) => Err(forbidden(&context)),
-        _ => Err(Refusal::not_found("such page")),
+    let Some(mut context) = PageContext::open(request).await? else {
+        return PageContext::sign_in(request).await;
+    };
+    if let Some(route) = admit(&mut context, path).await? {
+        return route.serve(&context).await;
     }
-}
-
-/// `None` if no one is signed in. The menu holds only the parts that the administrator may use.
-async fn open<'a>(request: &'a Request, path: &str) -> Result<Option<PageContext<'a>>> {
-    let Some(mut context) = PageContext::open(request).await? else { return Ok(None) };
-    if !context.rights.is_administrator() {
+    // Not every administrator may open the first section.
+    if path == HOME
+        && !request.is_post()
+        && let Some(first) = context.menu.first()
+    {
+        return Ok(web::redirect(&context.at(first.path, &[])).into());
+    }
+    if sections(request).iter().any(|section| section.route(path).is_some()) {
         return Err(forbidden(&context));
     }
-    context.visitor.session.sign_in.require_fit_to_administer(request)?;
-    let parts = PARTS.iter().filter(|(_, audience, _)| match audience {
-        Audience::Domain => context.rights.accounts.manages == AdminScope::Domain,
-        Audience::Centres => context.rights.accounts.manages != AdminScope::Nothing,
-        Audience::Registry => context.rights.registry.is_some(),
+    Err(Refusal::not_found("such page"))
+}
+
+/// Refuses anyone who may open no section. Fills the menu, and gives the route for `path` if the
+/// administrator may open it.
+async fn admit(context: &mut PageContext<'_>, path: &str) -> Result<Option<Route>> {
+    let sections = sections(context.request);
+    let route = pages::navigate(context, &sections, path).await?;
+    if context.menu.is_empty() {
+        return Err(forbidden(context));
+    }
+    context.visitor.session.sign_in.require_fit_to_administer(context.request)?;
+    Ok(route)
+}
+
+/// In the order of the menu.
+fn sections(request: &Request) -> Vec<Section> {
+    let extensions = Extensions::of(&request.gateway);
+    let mut sections = trust_sections();
+    sections.push(users_section());
+    sections.push(centres_section(extensions));
+    sections.extend_from_slice(&extensions.console_sections);
+    sections.push(Section {
+        name: "audit",
+        audience: Audience::AccountAdministrators,
+        routes: vec![Route::new("/console/audit", |context| Box::pin(audit::list(context)))],
     });
-    context.menu =
-        parts.filter_map(|(name, _, pages)| Some((*name, *pages.first()?, pages.contains(&path)))).collect();
-    Ok(Some(context))
+    sections
 }
 
-async fn show(context: &PageContext<'_>, path: &str) -> Result<Page> {
-    match path.trim_start_matches("/console") {
-        "" => circles::show(context).await,
-        "/partners" => partners::list(context).await,
-        "/partner" => partners::one(context),
-        "/feed" => partners::feed(context),
-        "/add" => Ok(paste::form(context)),
-        "/logins" => logins::show(context).await,
-        "/users" => users::list(context).await,
-        "/user" => users::one(context).await,
-        "/new-user" => users::blank(context).await,
-        "/centres" => groups::centres(context).await,
-        "/centre" => groups::centre(context).await,
-        "/group" => groups::group(context).await,
-        "/quotas" => quotas::list(context).await,
-        "/quota" => quotas::one(context).await,
-        "/registry" => organisations::list(context).await,
-        "/organisation" => organisations::one(context).await,
-        "/entities" => entities::list(context).await,
-        "/entity" => entities::one(context).await,
-        "/audit" => audit::list(context).await,
-        _ => Err(Refusal::not_found("such page")),
+fn trust_sections() -> Vec<Section> {
+    let circles = vec![Route::new(HOME, |context| Box::pin(circles::show(context)))];
+    let partners = vec![
+        Route::new("/console/partners", |context| Box::pin(partners::list(context))),
+        Route::new("/console/partner", |context| Box::pin(async move { partners::one(context) }))
+            .with_actions(|context, action| Box::pin(trial::act(context, action)), &[]),
+        Route::new("/console/feed", |context| Box::pin(async move { partners::feed(context) })),
+        Route::new("/console/add", |context| Box::pin(async move { Ok(paste::form(context)) }))
+            .with_actions(|context, _| Box::pin(async move { paste::check(context).map(Next::Page) }), &[]),
+    ];
+    let logins = vec![Route::new("/console/logins", |context| Box::pin(logins::show(context)))];
+    let audience = Audience::DomainAdministrators;
+    vec![
+        Section { name: "circles", audience, routes: circles },
+        Section { name: "partners", audience, routes: partners },
+        Section { name: "logins", audience, routes: logins },
+    ]
+}
+
+fn users_section() -> Section {
+    let routes = vec![
+        Route::new("/console/users", |context| Box::pin(users::list(context))),
+        Route::new("/console/user", |context| Box::pin(users::one(context)))
+            .with_actions(|context, action| Box::pin(users::change(context, action)), users::GRAVE_ACTIONS),
+        Route::new("/console/new-user", |context| Box::pin(users::blank(context)))
+            .with_actions(|context, _| Box::pin(users::create(context)), &[]),
+    ];
+    Section { name: "users", audience: Audience::AccountAdministrators, routes }
+}
+
+fn centres_section(extensions: &Extensions) -> Section {
+    let with_actions = |route: Route| {
+        route.with_actions(|context, action| Box::pin(groups::change(context, action)), groups::GRAVE_ACTIONS)
+    };
+    let mut routes = vec![
+        with_actions(Route::new("/console/centres", |context| Box::pin(groups::centres(context)))),
+        with_actions(Route::new("/console/centre", |context| Box::pin(groups::centre(context)))),
+        with_actions(Route::new("/console/group", |context| Box::pin(groups::group(context)))),
+    ];
+    if let Some(pages) = &extensions.centre_pages {
+        routes.extend_from_slice(&pages.routes);
     }
+    Section { name: "centres", audience: Audience::AccountAdministrators, routes }
 }
 
-async fn act(context: &PageContext<'_>, path: &str, action: &str) -> Result<Next> {
-    match path.trim_start_matches("/console") {
-        "/partner" if action == "test_provider" => trial::begin(context).await,
-        "/add" => paste::check(context).map(Next::Page),
-        "/user" => users::change(context, action).await,
-        "/new-user" => users::create(context).await,
-        "/centres" | "/centre" | "/group" => groups::change(context, action).await,
-        "/quota" => quotas::change(context, action).await,
-        "/organisation" => organisations::change(context, action).await,
-        "/entity" => entities::change(context, action).await,
-        _ => Err(unknown_action()),
-    }
-}
-
-fn forbidden(context: &PageContext<'_>) -> Refusal {
-    Refusal::forbidden("this part of the console is not for this person").by(&context.rights.accounts.name)
+/// The refusal for someone outside a section's audience.
+pub fn forbidden(context: &PageContext<'_>) -> Refusal {
+    Refusal::forbidden("this part of the console is not for this person").by(&context.caller.name)
 }

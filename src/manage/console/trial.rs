@@ -3,19 +3,24 @@
 use crate::base::error::{Refusal, Result};
 use crate::broker::Trial;
 use crate::identity::Attributes;
-use crate::web::forms::{Next, PageContext};
+use crate::web::forms::{Next, PageContext, unknown_action};
 use crate::web::{Block, Cell, Request, Response};
 
-pub async fn begin(context: &PageContext<'_>) -> Result<Next> {
-    Trial::begin(context.request, context.query.require("id")?).await.map(Next::Step)
+pub async fn act(context: &PageContext<'_>, action: &str) -> Result<Next> {
+    match action {
+        "test_provider" => Trial::begin(context.request, context.query.require("id")?).await.map(Next::Step),
+        _ => Err(unknown_action()),
+    }
 }
 
 /// Answers the provider's own request, so the browser must still be an administrator's.
 pub async fn show(request: &Request, trial: &Trial) -> Result<Response> {
-    let context =
-        super::open(request, "/console/partner").await?.filter(|context| context.admin().manages(None));
-    let context =
-        context.ok_or_else(|| Refusal::forbidden("a test is shown to the domain's administrators"))?;
+    let forbidden = || Refusal::forbidden("a test is shown to the domain's administrators");
+    let mut context = PageContext::open(request).await?.ok_or_else(forbidden)?;
+    super::admit(&mut context, "/console/partner").await?;
+    if !context.admin().manages(None) {
+        return Err(forbidden());
+    }
     let (words, trust, provider) = (context.words, request.trust(), &trial.provider);
     let mut page = crate::web::Page::named(words, words.with("test_of", provider.name(words.language)));
     page.text("test_granted_nothing");

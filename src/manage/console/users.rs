@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use crate::accounts::{Address, User, UserFields};
 use crate::base::error::Result;
 use crate::storage::directory::GLOBAL;
-use crate::web::forms::{Links, Next, PageContext, unknown_action};
+use crate::web::forms::{GraveAction, Links, Next, PageContext, unknown_action};
 use crate::web::{ACTIONS, Block, Cell, Form, Page, Words};
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
@@ -184,3 +184,10 @@ fn typed(context: &PageContext<'_>, old: Option<&User>) -> UserFields {
         ..UserFields::default()
     }
 }
+
+pub const GRAVE_ACTIONS: &[GraveAction] = &[
+    GraveAction::new("lock", "ask_lock"),
+    GraveAction::new("delete_user", "ask_delete_user"),
+    GraveAction::new("reset_factor", "ask_reset_factor"),
+    GraveAction::new("leave_group", "ask_leave_group"),
+];

@@ -1,4 +1,4 @@
-//! `/api/v1`: accounts, groups and quotas over REST. The rules are in `admin`.
+//! `/api/v1`: accounts, groups and what the profiles add, over REST. The rules are in `accounts::management`.
 
 pub mod operation;
 mod v1;
@@ -8,6 +8,9 @@ use actix_web::http::{StatusCode, header};
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use self::operation::Operation;
+pub use self::v1::Call;
+use super::Extensions;
 use crate::accounts::management::{AdminScope, Caller};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::protocols::oidc::resource::bearer;
@@ -25,7 +28,7 @@ struct Problem {
 
 pub async fn route(request: &Request, method: &str, segments: &[&str]) -> HttpResponse {
     let outcome = async {
-        let operations = v1::operations();
+        let operations = operations(request);
         let operation = operation::find(&operations, method, segments)?;
         let caller = if operation.is_open() { Caller::default() } else { caller(request).await? };
         operation.run(request, caller, segments).await
@@ -37,10 +40,18 @@ pub fn description(request: &Request) -> HttpResponse {
     let document = operation::openapi::<_, Problem>(
         "fedgate",
         &[request.network.url("/api/v1")],
-        &v1::operations(),
+        &operations(request),
         PROBLEM_TYPE,
     );
     web::document("application/json", document.to_string())
+}
+
+fn operations(request: &Request) -> Vec<Operation<Caller>> {
+    let mut operations = v1::operations();
+    for added in &Extensions::of(&request.gateway).operations {
+        operations.extend(added());
+    }
+    operations
 }
 
 /// An ordinary login token opens nothing here: the operator lists these scopes for chosen clients.

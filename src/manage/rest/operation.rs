@@ -35,6 +35,7 @@ pub struct Operation<C> {
     /// Starts a 201 with the Location of what was made.
     locate: Option<fn(&Call<'_, C>, &Value) -> HttpResponseBuilder>,
     omits_nulls: bool,
+    needs_caller: bool,
 }
 
 type Handler<C> = Box<dyn for<'a> Fn(&'a Call<'a, C>) -> LocalBoxFuture<'a, Result<Answer>>>;
@@ -123,7 +124,13 @@ impl<C> Operation<C> {
             handler,
             locate: None,
             omits_nulls: false,
+            needs_caller: true,
         }
+    }
+
+    /// Waives authentication, which every other operation needs.
+    pub fn without_caller(self) -> Self {
+        Self { needs_caller: false, ..self }
     }
 
     pub fn creating(self) -> Self {
@@ -164,9 +171,9 @@ impl<C> Operation<C> {
         })
     }
 
-    /// Whether it needs no caller. A session token is its own credential.
+    /// Whether it needs no caller.
     pub fn is_open(&self) -> bool {
-        ["/org/apply", "/session"].contains(&&*self.path)
+        !self.needs_caller || self.path == "/org/apply"
     }
 
     fn describe(&self, generator: &mut SchemaGenerator, error: &Value) -> Value {

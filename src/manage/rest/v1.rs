@@ -9,15 +9,12 @@ use crate::accounts::UserFields;
 use crate::accounts::management::{Admin, Caller, Paging};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::broker::{Reference, credentials};
-use crate::config::QuotaLimits;
 use crate::identity::Attributes;
-use crate::profiles::openwis::favourites::Favourites;
-use crate::profiles::openwis::quotas::Report;
 
-type Call<'a> = super::operation::Call<'a, Caller>;
+pub type Call<'a> = super::operation::Call<'a, Caller>;
 
 pub fn operations() -> Vec<Operation<Caller>> {
-    [users(), groups(), quotas()].into_iter().flatten().collect()
+    [users(), groups()].into_iter().flatten().collect()
 }
 
 fn users() -> Vec<Operation<Caller>> {
@@ -26,7 +23,8 @@ fn users() -> Vec<Operation<Caller>> {
             "GET /session",
             "Check a session token, sent as the bearer, and get its released attributes",
             session,
-        ),
+        )
+        .without_caller(),
         operation("GET /users", "List and search users", async |call: &Call<'_>, paging: Paging| {
             paging.of(call.admin().users(&paging.search())?).await
         }),
@@ -55,18 +53,6 @@ fn users() -> Vec<Operation<Caller>> {
         operation("DELETE /users/{user}", "Remove a user", async |call: &Call<'_>, ()| {
             call.admin().remove_user(call.part("user")).await
         }),
-        operation(
-            "GET /users/{user}/favourites",
-            "Get dissemination favourites",
-            async |call: &Call<'_>, ()| call.admin().favourites(call.part("user")).await,
-        ),
-        operation(
-            "PUT /users/{user}/favourites",
-            "Replace dissemination favourites",
-            async |call: &Call<'_>, favourites: Favourites| {
-                call.admin().set_favourites(call.part("user"), favourites).await
-            },
-        ),
         operation("GET /audit", "List changes, newest first", async |call: &Call<'_>, query: AuditQuery| {
             let paging = Paging { q: query.q, offset: query.offset, limit: query.limit, everything: false };
             paging.of(call.admin().audit(query.until, &paging.search())?).await
@@ -147,58 +133,6 @@ fn groups() -> Vec<Operation<Caller>> {
     ]
 }
 
-fn quotas() -> Vec<Operation<Caller>> {
-    vec![
-        operation(
-            "GET /centres/{centre}/quotas",
-            "List quotas, the blacklisted first",
-            async |call: &Call<'_>, paging: Paging| {
-                paging.of(call.admin().quotas(call.part("centre"), &paging.search()).await?).await
-            },
-        ),
-        operation(
-            "GET /centres/{centre}/quotas/{user}",
-            "Get today's counts, and whether a user is blacklisted",
-            async |call: &Call<'_>, ()| call.admin().quota(call.part("centre"), call.part("user")).await,
-        ),
-        operation(
-            "POST /centres/{centre}/quotas/{user}/reports",
-            "Report a delivery",
-            async |call: &Call<'_>, report: Report| {
-                call.admin().report(call.part("centre"), call.part("user"), &report).await
-            },
-        ),
-        operation(
-            "PUT /centres/{centre}/quotas/{user}/limits",
-            "Set a user's thresholds",
-            async |call: &Call<'_>, limits: QuotaLimits| {
-                call.admin().set_limits(call.part("centre"), call.part("user"), Some(limits)).await
-            },
-        ),
-        operation(
-            "DELETE /centres/{centre}/quotas/{user}/limits",
-            "Return to the usual thresholds",
-            async |call: &Call<'_>, ()| {
-                call.admin().set_limits(call.part("centre"), call.part("user"), None).await
-            },
-        ),
-        operation(
-            "PUT /centres/{centre}/quotas/{user}/blacklisting",
-            "Blacklist a user",
-            async |call: &Call<'_>, ()| {
-                call.admin().set_blacklisted(call.part("centre"), call.part("user"), true).await
-            },
-        ),
-        operation(
-            "DELETE /centres/{centre}/quotas/{user}/blacklisting",
-            "Lift a blacklisting",
-            async |call: &Call<'_>, ()| {
-                call.admin().set_blacklisted(call.part("centre"), call.part("user"), false).await
-            },
-        ),
-    ]
-}
-
 #[derive(Deserialize, JsonSchema, Serialize)]
 #[serde(deny_unknown_fields)]
 struct Named {
@@ -230,6 +164,7 @@ struct SessionInfo {
     attributes: Attributes,
 }
 
+/// The session token is its own credential.
 async fn session(call: &Call<'_>, (): ()) -> Result<SessionInfo> {
     let reference = Reference::from_token(call.request, call.request.bearer_token().unwrap_or_default())?;
     let (_, mut attributes) = reference.resolve(call.request).await?;
@@ -250,7 +185,7 @@ fn named(paging: &Paging, names: Vec<String>) -> crate::accounts::management::Pa
 }
 
 impl Call<'_> {
-    fn admin(&self) -> Admin<'_> {
+    pub fn admin(&self) -> Admin<'_> {
         self.request.admin(self.context.clone())
     }
 

@@ -4,12 +4,10 @@
 //! and for a grave one a confirmation. If it is refused, the page comes back with what was typed.
 
 mod list;
-mod rights;
 
 use actix_web::http::StatusCode;
 
-use self::rights::Rights;
-use crate::accounts::management::Admin;
+use crate::accounts::management::{Admin, Caller};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::same;
 use crate::broker::{Step, Visitor};
@@ -18,13 +16,40 @@ use crate::web::{self, Block, Form, Frame, Page, Params, Request, Response, Surr
 pub struct PageContext<'a> {
     pub request: &'a Request,
     pub visitor: Visitor,
-    pub rights: Rights,
+    /// The visitor's rights over accounts.
+    pub caller: Caller,
     pub words: Words,
     pub query: Params,
     /// Empty unless posted.
     pub form: Params,
-    /// Each part's name, its path, and whether this page is in it.
-    pub menu: Vec<(&'static str, &'static str, bool)>,
+    pub menu: Vec<MenuEntry>,
+}
+
+pub struct MenuEntry {
+    /// The key of its label.
+    pub name: &'static str,
+    pub path: &'static str,
+    /// Whether this page is in the entry's section.
+    pub is_current: bool,
+}
+
+/// An action that is carried out only after a confirmation.
+pub struct GraveAction {
+    name: &'static str,
+    /// The key of the question.
+    question: &'static str,
+    /// The field whose value the question names.
+    subject_field: &'static str,
+}
+
+impl GraveAction {
+    pub const fn new(name: &'static str, question: &'static str) -> Self {
+        Self { name, question, subject_field: "target" }
+    }
+
+    pub const fn about(self, subject_field: &'static str) -> Self {
+        Self { subject_field, ..self }
+    }
 }
 
 /// Makes the addresses of our pages, also for rows that are made after the request has ended.
@@ -56,8 +81,8 @@ impl<'a> PageContext<'a> {
             Params::parse(request.http.query_string().as_bytes())?,
             Params::parse(if request.is_post() { &request.body } else { &[] })?,
         );
-        let rights = Rights::of(request, &visitor.account).await?;
-        Ok(Some(Self { request, visitor, rights, words: request.words(), query, form, menu: Vec::new() }))
+        let caller = Caller::person(&visitor.account);
+        Ok(Some(Self { request, visitor, caller, words: request.words(), query, form, menu: Vec::new() }))
     }
 
     /// Has the person sign in, and come back to this page.
@@ -79,6 +104,7 @@ impl<'a> PageContext<'a> {
         &self,
         show: impl AsyncFn() -> Result<Page>,
         act: impl AsyncFnOnce(&str) -> Result<Next>,
+        grave_actions: &[GraveAction],
     ) -> Result<Response> {
         let done = |address: &str| Ok(web::redirect(&with_query(address, &[("done", Some("1"))])).into());
         if !self.request.is_post() {
@@ -98,10 +124,10 @@ impl<'a> PageContext<'a> {
             .shown_as("error_form"));
         }
         let action = self.form.require("action")?;
-        if let Some(&(action, question)) =
-            GRAVE.iter().find(|(grave, _)| *grave == action).filter(|_| self.form.get("confirmed").is_none())
+        if let Some(grave) = grave_actions.iter().find(|grave| grave.name == action)
+            && !self.is_checked("confirmed")
         {
-            return self.answer(&self.confirmation(action, question, show().await?.title), None);
+            return self.answer(&self.confirmation(grave, show().await?.title), None);
         }
         match act(action).await {
             Ok(Next::SamePage) => done(&self.here(&[])),
@@ -132,7 +158,7 @@ impl<'a> PageContext<'a> {
             menu: self
                 .menu
                 .iter()
-                .map(|&(name, path, is_current)| (name, self.at(path, &[]), is_current))
+                .map(|entry| (entry.name, self.at(entry.path, &[]), entry.is_current))
                 .collect(),
             signed_in_as: Some(name.unwrap_or(&account.person.login).clone()),
             token: self.visitor.session.form_token(),
@@ -149,7 +175,7 @@ impl<'a> PageContext<'a> {
     }
 
     pub fn admin(&self) -> Admin<'_> {
-        self.request.admin(self.rights.accounts.clone())
+        self.request.admin(self.caller.clone())
     }
 
     pub fn page(&self, title: &'static str) -> Page {
@@ -196,14 +222,13 @@ impl<'a> PageContext<'a> {
             .collect()
     }
 
-    fn confirmation(&self, action: &'static str, question: &'static str, title: String) -> Page {
+    fn confirmation(&self, action: &GraveAction, title: String) -> Page {
         let posted = self.form.pairs().filter(|(name, _)| !["token", "action"].contains(name));
-        let form = posted.fold(Form::post(action).grave(), |form, (name, value)| form.hidden(name, value));
+        let form =
+            posted.fold(Form::post(action.name).grave(), |form, (name, value)| form.hidden(name, value));
         let mut page = Page::named(self.words, title);
-        page.add(Block::Warning(
-            self.words
-                .with(question, self.form.get("target").or(self.form.get("serial")).unwrap_or_default()),
-        ));
+        let subject = self.typed(action.subject_field);
+        page.add(Block::Warning(self.words.with(action.question, subject)));
         page.form(form.hidden("confirmed", "1")).link("cancel", self.here(&[]));
         page
     }
@@ -212,23 +237,3 @@ impl<'a> PageContext<'a> {
 pub fn unknown_action() -> Refusal {
     Refusal::invalid("parameters", "this page has no such action")
 }
-
-/// The actions that ask first, each with its question.
-const GRAVE: [(&str, &str); 16] = [
-    ("lock", "ask_lock"),
-    ("delete_user", "ask_delete_user"),
-    ("reset_factor", "ask_reset_factor"),
-    ("leave_group", "ask_leave_group"),
-    ("remove_member", "ask_remove_member"),
-    ("delete_centre", "ask_delete_centre"),
-    ("delete_group", "ask_delete_group"),
-    ("blacklist", "ask_blacklist"),
-    ("reject", "ask_reject"),
-    ("delete_organisation", "ask_delete_organisation"),
-    ("delete_entity", "ask_delete_entity"),
-    ("delete_mapping", "ask_delete_mapping"),
-    ("revoke", "ask_revoke"),
-    ("delete_favourite", "ask_delete_favourite"),
-    ("end_session", "ask_end_session"),
-    ("end_all_sessions", "ask_end_all_sessions"),
-];

@@ -1,15 +1,15 @@
 //! An organisation's users, vessels, services, devices and MMSes, and their certificates.
 
-use super::organisations::registry;
+use super::registry;
 use crate::base::error::{Refusal, Result};
 use crate::profiles::maritime::pki::REASONS;
 use crate::profiles::maritime::registry::model::{Attribute, Entity, EntityFields, EntityKind, VesselLink};
-use crate::profiles::maritime::registry::{CertificateView, Order, Role, SHIP_ATTRIBUTES, Whose};
-use crate::web::forms::{Links, Next, PageContext, unknown_action};
+use crate::profiles::maritime::registry::{CertificateView, Order, Registry, Role, SHIP_ATTRIBUTES, Whose};
+use crate::web::forms::{GraveAction, Links, Next, PageContext, unknown_action};
 use crate::web::{Block, Cell, Form, Input, Page};
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
-    let (registry, (org, kind)) = (registry(context)?, place(context)?);
+    let (registry, (org, kind)) = (registry(context).await?, place(context)?);
     let by_mrn = Order::new("mrn", |entity: &Entity| entity.fields.mrn.clone());
     let (organisation, entities) = registry.entities(org, kind, by_mrn).await?;
     let mut page = context.page(kind.plural());
@@ -42,7 +42,7 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
 
 /// Without `mrn`, the form for a new one.
 pub async fn one(context: &PageContext<'_>) -> Result<Page> {
-    let (registry, (org, kind)) = (registry(context)?, place(context)?);
+    let (registry, (org, kind)) = (registry(context).await?, place(context)?);
     let Some(mrn) = context.query.get("mrn") else {
         let organisation = registry.approved(org).await?;
         let start =
@@ -87,7 +87,8 @@ pub async fn one(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
-    let (registry, (org, kind), mrn) = (registry(context)?, place(context)?, context.query.require("mrn"));
+    let (registry, (org, kind), mrn) =
+        (registry(context).await?, place(context)?, context.query.require("mrn"));
     match action {
         "register" => {
             let fields =
@@ -112,7 +113,7 @@ pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
             registry.delete_entity(org, kind, mrn?).await?;
             Ok(Next::Redirect(context.at("/console/entities", &[("org", org), ("kind", kind.name())])))
         }
-        _ => change_certificates(context, action, org, Some((kind, mrn?))).await,
+        _ => change_certificates(context, &registry, action, org, Some((kind, mrn?))).await,
     }
 }
 
@@ -146,11 +147,11 @@ pub fn certificates(context: &PageContext<'_>, page: &mut Page, all: Vec<Certifi
 
 pub async fn change_certificates(
     context: &PageContext<'_>,
+    registry: &Registry<'_>,
     action: &str,
     org: &str,
     whose: Whose<'_>,
 ) -> Result<Next> {
-    let registry = registry(context)?;
     match action {
         "issue" => {
             let (serial, chain) = registry.issue(org, whose, context.typed("csr").as_bytes()).await?;
@@ -246,3 +247,8 @@ fn typed(context: &PageContext<'_>, old: EntityFields) -> EntityFields {
         ..old
     }
 }
+
+pub const GRAVE_ACTIONS: &[GraveAction] = &[
+    GraveAction::new("delete_entity", "ask_delete_entity"),
+    GraveAction::new("revoke", "ask_revoke").about("serial"),
+];

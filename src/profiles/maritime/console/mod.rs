@@ -1,4 +1,40 @@
 //! The registry's section of the console.
 
-pub mod entities;
-pub mod organisations;
+mod entities;
+mod organisations;
+
+use super::login;
+use super::registry::Registry;
+use crate::base::error::Result;
+use crate::manage::pages::{Audience, Route, Section};
+use crate::manage::{Extensions, console};
+use crate::web::forms::PageContext;
+
+pub fn install(extensions: &mut Extensions) {
+    let routes = vec![
+        Route::new("/console/registry", |context| Box::pin(organisations::list(context))),
+        Route::new("/console/organisation", |context| Box::pin(organisations::one(context))).with_actions(
+            |context, action| Box::pin(organisations::change(context, action)),
+            organisations::GRAVE_ACTIONS,
+        ),
+        Route::new("/console/entities", |context| Box::pin(entities::list(context))),
+        Route::new("/console/entity", |context| Box::pin(entities::one(context))).with_actions(
+            |context, action| Box::pin(entities::change(context, action)),
+            entities::GRAVE_ACTIONS,
+        ),
+    ];
+    let audience = Audience::Profile(|context| Box::pin(is_administrator(context)));
+    extensions.console_sections.push(Section { name: "registry", audience, routes });
+}
+
+async fn is_administrator(context: &PageContext<'_>) -> Result<bool> {
+    Ok(login::administrator(context.request, &context.visitor.account).await?.is_some())
+}
+
+/// The registry, with the visitor's roles.
+async fn registry<'a>(context: &PageContext<'a>) -> Result<Registry<'a>> {
+    let request = context.request;
+    let principal = login::administrator(request, &context.visitor.account).await?;
+    let principal = principal.ok_or_else(|| console::forbidden(context))?;
+    Registry::new(&request.gateway, principal, request.now)
+}

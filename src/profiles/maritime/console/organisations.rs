@@ -1,36 +1,31 @@
 //! The registry's organisations: applications, role mappings, and their own certificates.
 
 use super::entities::{certificates, change_certificates};
+use super::registry;
 use crate::accounts::management::Paging;
 use crate::base::error::{Refusal, Result};
 use crate::profiles::maritime::registry::model::{EntityKind, Organisation, RoleFields};
 use crate::profiles::maritime::registry::{Order, Registry, Role};
 use crate::storage::directory::{List, place_of_time};
-use crate::web::forms::{Next, PageContext};
+use crate::web::forms::{GraveAction, Next, PageContext};
 use crate::web::{ACTIONS, Block, Cell, Form, Page};
-
-pub fn registry<'a>(context: &PageContext<'a>) -> Result<Registry<'a>> {
-    Registry::new(
-        &context.request.gateway,
-        context.rights.registry.clone().unwrap_or_default(),
-        context.request.now,
-    )
-}
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     const COLUMNS: [&str; 4] = ["organisation", "mrn", "country", "since"];
-    let registry = registry(context)?;
+    let registry = registry(context).await?;
     let mut page = context.page("registry");
     let by_age = || Order::new("age", |other: &Organisation| place_of_time(other.stamp.created_at));
     if context.query.get("waiting").is_some() {
-        let waiting = found(context, false, by_age())?;
+        let waiting = found(context, &registry, false, by_age())?;
         context
             .stored_list(page.heading("applications"), "applications", COLUMNS, waiting, row(context))
             .await?;
         return Ok(page);
     }
     if registry.caller.has(Role::ApproveOrg) && !context.is_export() {
-        let first = Paging { offset: None, ..context.paging() }.of(found(context, false, by_age())?).await?;
+        let first = Paging { offset: None, ..context.paging() }
+            .of(found(context, &registry, false, by_age())?)
+            .await?;
         page.heading("applications").table(
             "applications",
             COLUMNS,
@@ -44,7 +39,7 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let own_first = Order::new(format!("name, after {own:?}"), move |other: &Organisation| {
         format!("{}{}", u8::from(own != Some(other.stamp.id)), other.fields.name)
     });
-    let approved = found(context, true, own_first)?;
+    let approved = found(context, &registry, true, own_first)?;
     context
         .stored_list(page.heading("organisations"), "organisations", COLUMNS, approved, row(context))
         .await?;
@@ -53,10 +48,10 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
 
 fn found(
     context: &PageContext<'_>,
+    registry: &Registry<'_>,
     approved: bool,
     order: Order<Organisation>,
 ) -> Result<List<Organisation>> {
-    let registry = registry(context)?;
     let text = |other: &Organisation| format!("{} {}", other.fields.name, other.fields.mrn);
     Ok(registry.list(context.search().narrow(registry.organisations(approved, order)?, text)))
 }
@@ -74,7 +69,7 @@ fn row(context: &PageContext<'_>) -> impl Fn(Organisation) -> [Cell; 4] + use<> 
 }
 
 pub async fn one(context: &PageContext<'_>) -> Result<Page> {
-    let (registry, org) = (registry(context)?, context.query.require("org")?);
+    let (registry, org) = (registry(context).await?, context.query.require("org")?);
     let organisation = match registry.approved(org).await {
         Err(_) if registry.caller.has(Role::ApproveOrg) => registry.applicant(org).await?,
         other => other?,
@@ -140,7 +135,7 @@ pub async fn one(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
-    let (registry, org) = (registry(context)?, context.query.require("org")?);
+    let (registry, org) = (registry(context).await?, context.query.require("org")?);
     match action {
         "approve" => drop(registry.approve(org).await?),
         "reject" | "delete_organisation" => {
@@ -168,7 +163,14 @@ pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
                 }
             }
         }
-        _ => return change_certificates(context, action, org, None).await,
+        _ => return change_certificates(context, &registry, action, org, None).await,
     }
     Ok(Next::SamePage)
 }
+
+pub const GRAVE_ACTIONS: &[GraveAction] = &[
+    GraveAction::new("reject", "ask_reject"),
+    GraveAction::new("delete_organisation", "ask_delete_organisation"),
+    GraveAction::new("delete_mapping", "ask_delete_mapping"),
+    GraveAction::new("revoke", "ask_revoke").about("serial"),
+];

@@ -6,66 +6,78 @@ use serde::de::DeserializeOwned;
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::short_digest;
 use crate::profiles::openwis::favourites::{EmailFavourite, Favourites, FtpFavourite};
-use crate::web::forms::{Next, PageContext, unknown_action};
-use crate::web::{Block, Cell, Form, Input, Page};
+use crate::web::forms::{GraveAction, Next, PageContext, unknown_action};
+use crate::web::{Cell, Form, Input, Page};
 
-/// `page` is `favourites` for the lists, or the kind of the one that is edited.
-pub async fn show(context: &PageContext<'_>, path: &str) -> Result<Page> {
+pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let Favourites { emails, ftps } = stored(context).await?;
-    let (mut page, form) = match path {
-        "email" => (
-            context.page("email_favourite"),
-            email_form(context, chosen(context, &emails)?.map(|(_, email)| email).unwrap_or_default()),
-        ),
-        "ftp" => (
-            context.page("ftp_favourite"),
-            ftp_form(context, chosen(context, &ftps)?.map(|(_, ftp)| ftp).unwrap_or_default()),
-        ),
-        _ => {
-            let mut page = context.page("favourites");
-            let email = |email: EmailFavourite| {
-                [
-                    Cell::link(
-                        &email.address,
-                        context.at("/account/email", &[("id", &mark(context, &email))]),
-                    ),
-                    email.subject.into(),
-                    tool(context, email.tool),
-                ]
-            };
-            let ftp = |ftp: FtpFavourite| {
-                [
-                    Cell::link(&ftp.host, context.at("/account/ftp", &[("id", &mark(context, &ftp))])),
-                    ftp.path.into(),
-                    ftp.user.into(),
-                    tool(context, ftp.tool),
-                ]
-            };
-            page.text("favourites_note").heading("by_email").table(
-                "by_email",
-                ["email", "subject", "tool"],
-                emails.into_iter().map(email),
-            );
-            page.link("add_email", context.at("/account/email", &[])).heading("by_ftp");
-            page.table("by_ftp", ["host", "path", "username", "tool"], ftps.into_iter().map(ftp))
-                .link("add_ftp", context.at("/account/ftp", &[]));
-            return Ok(page);
-        }
+    let email_row = |email: EmailFavourite| {
+        let address = context.at("/account/email", &[("id", &mark(context, &email))]);
+        [Cell::link(&email.address, address), email.subject.into(), tool(context, email.tool)]
     };
-    page.form(form);
-    page.blocks.extend(context.query.get("id").map(|_| Block::Form(Form::post("delete_favourite").grave())));
+    let ftp_row = |ftp: FtpFavourite| {
+        let address = context.at("/account/ftp", &[("id", &mark(context, &ftp))]);
+        [Cell::link(&ftp.host, address), ftp.path.into(), ftp.user.into(), tool(context, ftp.tool)]
+    };
+    let mut page = context.page("favourites");
+    page.text("favourites_note");
+    page.heading("by_email")
+        .table("by_email", ["email", "subject", "tool"], emails.into_iter().map(email_row))
+        .link("add_email", context.at("/account/email", &[]));
+    page.heading("by_ftp")
+        .table("by_ftp", ["host", "path", "username", "tool"], ftps.into_iter().map(ftp_row))
+        .link("add_ftp", context.at("/account/ftp", &[]));
     Ok(page)
 }
 
-pub async fn act(context: &PageContext<'_>, page: &str, action: &str) -> Result<Next> {
+pub async fn email(context: &PageContext<'_>) -> Result<Page> {
+    let all = stored(context).await?;
+    let email = chosen(context, &all.emails)?.map(|(_, email)| email).unwrap_or_default();
+    Ok(editor(context, "email_favourite", email_form(context, email)))
+}
+
+pub async fn change_email(context: &PageContext<'_>, action: &str) -> Result<Next> {
     let mut all = stored(context).await?;
-    match (page, action) {
-        ("email", "save") => put(context, &mut all.emails, Some(typed_email(context)?))?,
-        ("ftp", "save") => put(context, &mut all.ftps, Some(typed_ftp(context)?))?,
-        ("email", "delete_favourite") => put(context, &mut all.emails, None)?,
-        ("ftp", "delete_favourite") => put(context, &mut all.ftps, None)?,
-        _ => return Err(unknown_action()),
+    put(context, &mut all.emails, replacement(context, action, typed_email)?)?;
+    save(context, all).await
+}
+
+pub async fn ftp(context: &PageContext<'_>) -> Result<Page> {
+    let all = stored(context).await?;
+    let ftp = chosen(context, &all.ftps)?.map(|(_, ftp)| ftp).unwrap_or_default();
+    Ok(editor(context, "ftp_favourite", ftp_form(context, ftp)))
+}
+
+pub async fn change_ftp(context: &PageContext<'_>, action: &str) -> Result<Next> {
+    let mut all = stored(context).await?;
+    put(context, &mut all.ftps, replacement(context, action, typed_ftp)?)?;
+    save(context, all).await
+}
+
+/// The page of the favourite that `id` names, or without `id` of a new one.
+fn editor(context: &PageContext<'_>, title: &'static str, form: Form) -> Page {
+    let mut page = context.page(title);
+    page.form(form);
+    if context.query.get("id").is_some() {
+        page.form(Form::post("delete_favourite").grave());
     }
+    page
+}
+
+/// What the action puts in the favourite's place.
+fn replacement<T>(
+    context: &PageContext<'_>,
+    action: &str,
+    typed: fn(&PageContext<'_>) -> Result<T>,
+) -> Result<Option<T>> {
+    match action {
+        "save" => typed(context).map(Some),
+        "delete_favourite" => Ok(None),
+        _ => Err(unknown_action()),
+    }
+}
+
+async fn save(context: &PageContext<'_>, all: Favourites) -> Result<Next> {
     context.admin().set_favourites(&context.visitor.account.person.login, all).await?;
     Ok(Next::Redirect(context.at("/account/favourites", &[])))
 }
@@ -170,3 +182,5 @@ fn picked<T: DeserializeOwned>(context: &PageContext<'_>, name: &str) -> Result<
 }
 
 const TOOLS: [&str; 2] = ["public", "rmdcn"];
+
+pub const GRAVE_ACTIONS: &[GraveAction] = &[GraveAction::new("delete_favourite", "ask_delete_favourite")];

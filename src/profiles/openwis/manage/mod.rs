@@ -1,4 +1,39 @@
-//! Quotas and dissemination favourites.
+//! Quotas and dissemination favourites in the console, the account pages and the REST API.
 
-pub mod favourites;
-pub mod quotas;
+mod favourites;
+mod quotas;
+mod rest;
+
+use crate::manage::pages::{Audience, Route, Section};
+use crate::manage::{CentrePages, Extensions};
+
+pub fn install(extensions: &mut Extensions) {
+    extensions.centre_pages = Some(quota_pages());
+    extensions.account_sections.push(favourites_section());
+    extensions.operations.push(rest::favourites);
+    extensions.operations.push(rest::quotas);
+}
+
+fn quota_pages() -> CentrePages {
+    let routes = vec![
+        Route::new("/console/quotas", |context| Box::pin(quotas::list(context))),
+        Route::new("/console/quota", |context| Box::pin(quotas::one(context)))
+            .with_actions(|context, action| Box::pin(quotas::change(context, action)), quotas::GRAVE_ACTIONS),
+    ];
+    CentrePages { link_name: "quotas", link_path: "/console/quotas", routes }
+}
+
+fn favourites_section() -> Section {
+    let routes = vec![
+        Route::new("/account/favourites", |context| Box::pin(favourites::list(context))),
+        Route::new("/account/email", |context| Box::pin(favourites::email(context))).with_actions(
+            |context, action| Box::pin(favourites::change_email(context, action)),
+            favourites::GRAVE_ACTIONS,
+        ),
+        Route::new("/account/ftp", |context| Box::pin(favourites::ftp(context))).with_actions(
+            |context, action| Box::pin(favourites::change_ftp(context, action)),
+            favourites::GRAVE_ACTIONS,
+        ),
+    ];
+    Section { name: "favourites", audience: Audience::Everyone, routes }
+}

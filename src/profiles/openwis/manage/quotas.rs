@@ -3,7 +3,7 @@
 use crate::base::error::Result;
 use crate::config::QuotaLimits;
 use crate::profiles::openwis::quotas::Quota;
-use crate::web::forms::{Next, PageContext, unknown_action};
+use crate::web::forms::{GraveAction, Next, PageContext, unknown_action};
 use crate::web::{Cell, Form, Page, Words};
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
@@ -87,3 +87,5 @@ fn state(words: Words, quota: &Quota) -> Cell {
         (false, false) => Cell::badge(words.get("active"), true),
     }
 }
+
+pub const GRAVE_ACTIONS: &[GraveAction] = &[GraveAction::new("blacklist", "ask_blacklist")];

@@ -19,6 +19,7 @@ pub fn install(gateway: &mut Gateway) {
     gateway.attach(Diagnostics { check_health, warn_of_unused_partners });
 }
 
+/// Reads `fedgate.toml`, with the checks of its settings that `config` cannot make itself.
 pub fn load(path: &Path, findings: &mut Findings) -> Option<Config> {
     Config::load(path, findings, |config, source, findings| {
         if let Err((key, problem)) = Brand::load(&config.pages, &config.home) {
@@ -27,14 +28,15 @@ pub fn load(path: &Path, findings: &mut Findings) -> Option<Config> {
         if let Err((key, problem)) = crate::platform::mail::check(&config.mail) {
             findings.fault(&source.place(&["mail", key]), problem, "see [mail] in docs/openwis.md");
         }
-        if let Some(Err(problem)) =
-            config.store.as_ref().map(|store| crate::storage::state::check(store, &config.home))
+        if let Some(store) = &config.store
+            && let Err(problem) = crate::storage::state::check(store, &config.home)
         {
             findings.fault(&source.place(&["store", "url"]), problem, "see [store] in docs/cluster.md");
         }
     })
 }
 
+/// Looks at the feeds, keys and files of a configuration that has loaded.
 pub fn examine(config: &Config, federation: &Federation, now: Time, findings: &mut Findings) {
     check_health(config, federation, now, findings);
     warn_of_unused_partners(config, &federation.catalogue(), findings);
@@ -48,23 +50,27 @@ fn check_health(config: &Config, federation: &Federation, now: Time, findings: &
 }
 
 fn warn_of_unused_partners(config: &Config, catalogue: &Catalogue, findings: &mut Findings) {
-    warn_of_outsiders::<ProviderRole>(catalogue, config, findings);
-    warn_of_outsiders::<ServiceRole>(catalogue, config, findings);
+    warn_of_unused::<ProviderRole>(catalogue, config, findings);
+    warn_of_unused::<ServiceRole>(catalogue, config, findings);
 }
 
 fn check_keys(config: &Config, now: Time, findings: &mut Findings) {
     for (name, network) in &config.networks {
         let path = KeyRing::path(&config.keys_dir(), name);
-        match path.exists().then(|| KeyRing::read(&path)) {
-            Some(Ok(ring)) => warn_of_expiry(
-                &ring.active(now).signing.certificate,
-                &Place::file(&path),
-                "run `fedgate keys rotate`",
-                now,
-                findings,
-            ),
-            Some(Err(problem)) => findings.faults.push(format!("{problem}; restore the file from a backup")),
-            None => {}
+        if path.exists() {
+            match KeyRing::read(&path) {
+                Ok(ring) => {
+                    let certificate = &ring.active(now).signing.certificate;
+                    warn_of_expiry(
+                        certificate,
+                        &Place::file(&path),
+                        "run `fedgate keys rotate`",
+                        now,
+                        findings,
+                    );
+                }
+                Err(problem) => findings.faults.push(format!("{problem}; restore the file from a backup")),
+            }
         }
         let Some(path) = network.tls.as_ref().map(|tls| config.home.join(&tls.cert)) else { continue };
         for certificate in Certificate::read_all(&path).unwrap_or_default() {
@@ -74,20 +80,19 @@ fn check_keys(config: &Config, now: Time, findings: &mut Findings) {
 }
 
 fn check_authorities(config: &Config, now: Time, findings: &mut Findings) {
-    let Some(keeper) = config
-        .registry
-        .as_ref()
-        .map(|settings| Keeper { config, settings, now })
-        .filter(|keeper| keeper.path().exists())
-    else {
+    let Some(settings) = &config.registry else { return };
+    let keeper = Keeper { config, settings, now };
+    if !keeper.path().exists() {
         return;
-    };
-    let (pki, place) = match keeper.open() {
-        Ok(pki) => (pki, Place::file(&keeper.path())),
+    }
+    let pki = match keeper.open() {
+        Ok(pki) => pki,
         Err(refusal) => {
-            return findings.faults.push(format!("{}; restore the file from a backup", refusal.detail));
+            findings.faults.push(format!("{}; restore the file from a backup", refusal.detail));
+            return;
         }
     };
+    let place = Place::file(&keeper.path());
     if !pki.issuing().is_ok_and(|issuing| now + keeper.settings.validity.0 < issuing.certificate.not_after) {
         findings.warn(&place, "no sub-CA outlasts a new certificate", "run `fedgate pki add-ca`");
     }
@@ -102,7 +107,8 @@ fn check_authorities(config: &Config, now: Time, findings: &mut Findings) {
 
 fn check_feeds(federation: &Federation, now: Time, findings: &mut Findings) {
     for feed in federation.feeds() {
-        let (name, place) = (feed.name(), &feed.source.place);
+        let name = feed.name();
+        let place = &feed.source.place;
         for certificate in &feed.source.certificates {
             warn_of_expiry(
                 certificate,
@@ -119,7 +125,8 @@ fn check_feeds(federation: &Federation, now: Time, findings: &mut Findings) {
                 format!("add \"feed:{name}\" to one"),
             );
         }
-        let (is_loading, state) = (feed.is_loading(), feed.state());
+        let is_loading = feed.is_loading();
+        let state = feed.state();
         match (&state.last_error, state.valid_until) {
             (Some(problem), _) if feed.source.settings.file.is_some() => {
                 findings.fault(place, format!("feed `{name}`: {problem}"), "fetch the file again")
@@ -146,7 +153,7 @@ fn check_feeds(federation: &Federation, now: Time, findings: &mut Findings) {
     }
 }
 
-/// As editors and browsers save them.
+/// Finds the names under which editors and browsers tend to save these files.
 fn warn_of_ignored_files(config: &Config, findings: &mut Findings) {
     let entries = ["metadata", "circles"]
         .into_iter()
@@ -176,8 +183,8 @@ fn warn_of_expiry(
     }
 }
 
-fn warn_of_outsiders<R: PartyRole>(catalogue: &Catalogue, config: &Config, findings: &mut Findings) {
-    let mut outsiders: Vec<_> = R::among(&catalogue.members)
+fn warn_of_unused<R: PartyRole>(catalogue: &Catalogue, config: &Config, findings: &mut Findings) {
+    let mut unused: Vec<_> = R::among(&catalogue.members)
         .keys()
         .filter(|id| *id != LOCAL && *id != crate::trust::CERTIFICATE)
         .collect();
@@ -186,11 +193,11 @@ fn warn_of_outsiders<R: PartyRole>(catalogue: &Catalogue, config: &Config, findi
         .iter()
         .flat_map(|circle| circle.providers.named.iter().chain(&circle.services.named))
         .collect();
-    outsiders.retain(|id| !named.contains(id));
-    outsiders.sort();
-    if let Some(first) = outsiders.first() {
+    unused.retain(|id| !named.contains(id));
+    unused.sort();
+    if let Some(first) = unused.first() {
         let others =
-            if outsiders.len() > 1 { format!(" (and {} more)", outsiders.len() - 1) } else { String::new() };
+            if unused.len() > 1 { format!(" (and {} more)", unused.len() - 1) } else { String::new() };
         findings.warn(
             &Place::file(&config.home.join("circles")),
             format!("{} `{first}`{others} is in no circle", R::NAME),

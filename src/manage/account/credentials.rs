@@ -8,18 +8,18 @@ use crate::web::forms::{Next, PageContext, unknown_action};
 use crate::web::{Block, Form, Page, Params};
 
 pub async fn show(context: &PageContext<'_>) -> Result<Page> {
-    let (mut page, account) = (context.page("security"), &context.visitor.account);
+    let mut page = context.page("security");
+    let account = &context.visitor.account;
     if let Some(offered) = offered(context) {
         return enrolment(context, &offered);
     }
     let with_password = |action| Form::post(action).password("current_password").required();
-    match is_own(&account.entry) {
-        true => page
-            .heading("password")
-            .text("password_note")
-            .form(with_new_password(with_password("change_password"))),
-        false => page.heading("password").text("password_elsewhere"),
-    };
+    page.heading("password");
+    if is_own(&account.entry) {
+        page.text("password_note").form(with_new_password(with_password("change_password")));
+    } else {
+        page.text("password_elsewhere");
+    }
     page.heading("second_factor");
     match context.request.gateway.accounts.factor(&account.entry)? {
         None => page.text("factor_off").form(with_password("set_up_factor")),
@@ -31,7 +31,8 @@ pub async fn show(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn act(context: &PageContext<'_>, action: &str) -> Result<Next> {
-    let (request, account) = (context.request, &context.visitor.account);
+    let request = context.request;
+    let account = &context.visitor.account;
     // A session that was left open must not be enough to take the account over.
     let confirm = async || {
         credentials::check_password(request, &account.person.login, &context.typed("current_password")).await
@@ -44,7 +45,8 @@ pub async fn act(context: &PageContext<'_>, action: &str) -> Result<Next> {
             farewell.text("password_changed");
         }
         "set_up_factor" => {
-            return confirm().await.and_then(|_| enrolment(context, &Factor::random())).map(Next::Page);
+            confirm().await?;
+            return enrolment(context, &Factor::random()).map(Next::Page);
         }
         "turn_on" => {
             let offered = offered(context).ok_or_else(|| {
@@ -74,12 +76,12 @@ pub fn new_password(form: &Params) -> Result<&str> {
     let password = form.get("new_password").unwrap_or_default();
     crate::accounts::check_password(password)
         .map_err(|refusal| Refusal { check: "password-length", ..refusal }.shown_as("password_length"))?;
-    match form.get("new_password_again") == Some(password) {
-        true => Ok(password),
-        false => {
-            Err(Refusal::invalid("password-repeat", "the two passwords differ").shown_as("password_repeat"))
-        }
+    if form.get("new_password_again") != Some(password) {
+        return Err(
+            Refusal::invalid("password-repeat", "the two passwords differ").shown_as("password_repeat")
+        );
     }
+    Ok(password)
 }
 
 fn enrolment(context: &PageContext<'_>, offered: &Factor) -> Result<Page> {
@@ -91,6 +93,7 @@ fn enrolment(context: &PageContext<'_>, offered: &Factor) -> Result<Page> {
     Ok(page)
 }
 
+/// The key that [`enrolment`] sealed into the form for this session.
 fn offered(context: &PageContext<'_>) -> Option<Factor> {
     context.request.unseal(&[OFFER, &context.visitor.session.form_token()], context.form.get("offered")?)
 }

@@ -3,12 +3,16 @@
 mod credentials;
 pub mod reset;
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::Extensions;
 use super::pages::{self, Audience, Route, Section};
 use crate::accounts::User;
 use crate::accounts::management::AdminScope;
 use crate::base::error::{Refusal, Result};
 use crate::broker::{Initiator, Logout, Session, Step};
+use crate::identity::PROFILE_CLAIM;
+use crate::protocols::single_logout;
 use crate::trust::{OWN_PAGES, ProviderRole, ServiceRole};
 use crate::web::forms::{GraveAction, MenuEntry, Next, PageContext, unknown_action};
 use crate::web::{ACTIONS, Block, Cell, Form, Page, Request, Response};
@@ -48,62 +52,68 @@ async fn is_administrator(context: &PageContext<'_>) -> Result<bool> {
 }
 
 async fn overview(context: &PageContext<'_>) -> Result<Page> {
-    let (account, trust, words) = (&context.visitor.account, context.request.trust(), context.words);
+    let sessions = Session::of_person(context.request, &context.visitor.account.person).await?;
     let mut page = context.page("account");
-    let is_ours = |name: &str| !name.starts_with(crate::identity::PROFILE_CLAIM);
-    let mut held: Vec<_> = account.attributes.iter().filter(|(_, values)| !values.is_empty()).collect();
-    held.sort_by_key(|(name, _)| {
-        (FIRST.iter().position(|first| first == name).unwrap_or(FIRST.len()), !is_ours(name))
-    });
-    let held = held.into_iter().map(|(name, values)| (words.attribute(name), Cell::list(values)));
-    let home = User::of(&account.entry).centre.map(|centre| (words.get("centre").into(), centre.into()));
-    page.heading("held").add(Block::Facts(held.chain(home).collect()));
+    add_attributes(context, &mut page);
+    add_releases(context, &mut page, &sessions);
+    add_sessions(context, &mut page, &sessions);
+    Ok(page)
+}
 
-    let sessions = Session::of_person(context.request, &account.person).await?;
-    let participants = sessions
-        .iter()
-        .flat_map(|session| &session.participants)
-        .filter(|participant| participant.service != OWN_PAGES);
-    let mut told = std::collections::BTreeMap::<_, std::collections::BTreeSet<_>>::new();
-    for (participant, names) in
-        participants.filter_map(|participant| Some((participant, participant.told.as_ref()?)))
-    {
-        told.entry(&participant.service)
-            .or_default()
-            .extend(names.iter().map(String::as_str).chain(["id"]).map(|name| words.attribute(name)));
+/// What the gateway holds about the person, with a profile's claims last.
+fn add_attributes(context: &PageContext<'_>, page: &mut Page) {
+    let account = &context.visitor.account;
+    let words = context.words;
+    let mut attributes: Vec<_> = account.attributes.iter().filter(|(_, values)| !values.is_empty()).collect();
+    attributes.sort_by_key(|(name, _)| {
+        let rank = SHOWN_FIRST.iter().position(|first| first == name).unwrap_or(SHOWN_FIRST.len());
+        (rank, name.starts_with(PROFILE_CLAIM))
+    });
+    let facts = attributes.into_iter().map(|(name, values)| (words.attribute(name), Cell::list(values)));
+    let centre = User::of(&account.entry).centre.map(|centre| (words.get("centre").into(), centre.into()));
+    page.heading("held").add(Block::Facts(facts.chain(centre).collect()));
+}
+
+/// The attributes that each service has received in these sessions.
+fn add_releases(context: &PageContext<'_>, page: &mut Page, sessions: &[Session]) {
+    let trust = context.request.trust();
+    let words = context.words;
+    let mut released = BTreeMap::<_, BTreeSet<_>>::new();
+    let participants = sessions.iter().flat_map(|session| &session.participants);
+    for participant in participants.filter(|participant| participant.service != OWN_PAGES) {
+        let Some(names) = &participant.told else { continue };
+        let labels = names.iter().map(String::as_str).chain(["id"]).map(|name| words.attribute(name));
+        released.entry(&participant.service).or_default().extend(labels);
     }
     let service_name = |id: &str| {
         trust.find::<ServiceRole>(id).map_or(id, |service| service.name(words.language)).to_owned()
     };
-    page.heading("told").text("told_note");
-    page.table(
-        "told",
-        ["service", "released"],
-        told.into_iter().map(|(id, names)| [service_name(id).into(), Cell::list(names)]),
-    );
+    let rows = released.into_iter().map(|(id, labels)| [service_name(id).into(), Cell::list(labels)]);
+    page.heading("told").text("told_note").table("told", ["service", "released"], rows);
+}
 
+fn add_sessions(context: &PageContext<'_>, page: &mut Page, sessions: &[Session]) {
+    let trust = context.request.trust();
+    let words = context.words;
     let row = |session: &Session| {
-        let provider = &session.sign_in.provider;
-        let provider = trust
-            .find::<ProviderRole>(provider)
-            .map_or(provider.as_str(), |provider| provider.name(words.language));
-        let end = match session.id == context.visitor.session.id {
-            true => Cell::link(words.get("end_this_session"), context.at("/logout", &[])),
-            false => Cell::button("end_session", session.handle()),
+        let id = &session.sign_in.provider;
+        let provider =
+            trust.find::<ProviderRole>(id).map_or(id.as_str(), |provider| provider.name(words.language));
+        let end = if session.id == context.visitor.session.id {
+            Cell::link(words.get("end_this_session"), context.at("/logout", &[]))
+        } else {
+            Cell::button("end_session", session.handle())
         };
         [session.sign_in.accepted.into(), session.last_used().into(), provider.into(), end]
     };
-    page.heading("sessions").table(
-        "sessions",
-        ["signed_in", "last_used", "provider", ACTIONS],
-        sessions.iter().rev().map(row),
-    );
+    let columns = ["signed_in", "last_used", "provider", ACTIONS];
+    page.heading("sessions").table("sessions", columns, sessions.iter().rev().map(row));
     page.form(Form::post("end_all_sessions").grave());
-    Ok(page)
 }
 
 async fn end_sessions(context: &PageContext<'_>, action: &str) -> Result<Next> {
-    let (request, account) = (context.request, &context.visitor.account);
+    let request = context.request;
+    let account = &context.visitor.account;
     let sessions = Session::of_person(request, &account.person).await?;
     match action {
         "end_session" => {
@@ -113,11 +123,8 @@ async fn end_sessions(context: &PageContext<'_>, action: &str) -> Result<Next> {
                 .map(|session| session.id)
                 .collect();
             // That browser is not here, so its partners are told over the back channel alone.
-            crate::protocols::single_logout::start(
-                request,
-                Logout::begin(request, &ids, Initiator::Person).await?,
-            )
-            .await?;
+            let logout = Logout::begin(request, &ids, Initiator::Person).await?;
+            single_logout::start(request, logout).await?;
             Ok(Next::SamePage)
         }
         "end_all_sessions" => {
@@ -133,7 +140,7 @@ async fn end_sessions(context: &PageContext<'_>, action: &str) -> Result<Next> {
     }
 }
 
-const FIRST: [&str; 5] = ["display_name", "username", "email", "given_name", "surname"];
+const SHOWN_FIRST: [&str; 5] = ["display_name", "username", "email", "given_name", "surname"];
 
 const GRAVE_ACTIONS: &[GraveAction] = &[
     GraveAction::new("end_session", "ask_end_session"),

@@ -34,25 +34,27 @@ pub async fn page(request: &Request) -> Result<HttpResponse> {
     if !request.gateway.config.offers_password_reset() || request.meet(OWN_PAGES, LOCAL).await.is_err() {
         return Err(Refusal::not_found("password reset on this network"));
     }
-    let (params, mut page) = (request.params()?, Page::new(request.words(), "reset_title"));
-    // There is no session yet, so the form's token is a cookie's twin.
-    let token = request.browser.cookie(FORM).map_or_else(random_id, Into::into);
+    let params = request.params()?;
+    let mut page = Page::new(request.words(), "reset_title");
+    // There is no session yet, so the form's token is checked against a cookie (double submit).
+    let token = request.browser.cookie(FORM_COOKIE).map_or_else(random_id, Into::into);
     if request.is_post() && !same(&token, params.get("token").unwrap_or_default()) {
         return Err(Refusal::new(Kind::Forbidden, "csrf", "the form did not come from our page")
             .shown_as("error_form"));
     }
-    request.browser.set_cookie(FORM, &token, None);
-    let fault = match (params.get("ticket"), request.is_post()) {
-        (Some(sealed), _) => choose_password(request, &params, sealed, &mut page).await?,
-        (None, true) => send_link(request, params.get("name_or_email").unwrap_or_default(), &mut page)
-            .await
-            .map(|()| None)?,
-        (None, false) => {
-            page.text("reset_ask").form(Form::post("send_link").blank("name_or_email").required());
-            None
-        }
-    };
-    if let Some((name, address)) = request.way_back().filter(|_| params.get("ticket").is_none()) {
+    request.browser.set_cookie(FORM_COOKIE, &token, None);
+    let ticket = params.get("ticket");
+    let mut fault = None;
+    if let Some(sealed) = ticket {
+        fault = choose_password(request, &params, sealed, &mut page).await?;
+    } else if request.is_post() {
+        send_link(request, params.get("name_or_email").unwrap_or_default(), &mut page).await?;
+    } else {
+        page.text("reset_ask").form(Form::post("send_link").blank("name_or_email").required());
+    }
+    if ticket.is_none()
+        && let Some((name, address)) = request.way_back()
+    {
         page.add(Block::Links(vec![Cell::link(page.words.with("back_to", name), address)]));
     }
     let status = fault.as_ref().map_or(StatusCode::OK, |refusal| web::status_of(refusal.kind));
@@ -61,38 +63,30 @@ pub async fn page(request: &Request) -> Result<HttpResponse> {
         fault: fault.map(|refusal| web::form_fault(request, &refusal)),
         ..Surround::default()
     };
-    let frame = Frame::new(request);
-    page.render(
-        status,
-        if request.is_post() {
-            frame
-        } else {
-            frame.translatable("/account/reset", &[("ticket", params.get("ticket"))])
-        },
-        &surround,
-    )
+    let mut frame = Frame::new(request);
+    if !request.is_post() {
+        frame = frame.translatable("/account/reset", &[("ticket", ticket)]);
+    }
+    page.render(status, frame, &surround)
 }
 
 async fn send_link(request: &Request, name: &str, page: &mut Page) -> Result<()> {
-    if !is_within(
-        &request.gateway,
-        &["address", &request.browser.address.to_string()],
-        MAX_PER_ADDRESS,
-        request.now,
-    )
-    .await?
-    {
+    let address = request.browser.address.to_string();
+    if !count_within_limit(&request.gateway, &["address", &address], MAX_PER_ADDRESS, request.now).await? {
         return Err(Refusal::new(Kind::Throttled, "throttle", "too many password resets from one address")
             .shown_as("error_throttled"));
     }
-    let (gateway, network, name) =
-        (Arc::clone(&request.gateway), Arc::clone(&request.network), name.trim().to_owned());
-    let (words, now) = (request.words(), request.now);
-    // After the answer, whose time would otherwise tell.
+    let gateway = Arc::clone(&request.gateway);
+    let network = Arc::clone(&request.network);
+    let name = name.trim().to_owned();
+    let words = request.words();
+    let now = request.now;
+    // The search runs after the answer, whose timing would otherwise show whether an account exists.
     actix_web::rt::spawn(async move {
         tokio::time::sleep(std::time::Duration::from_millis(100)).await;
-        let _ =
-            send(&gateway, &network, &name, words, now).await.map_err(|refusal| refusal.log(&network.name));
+        if let Err(refusal) = send(&gateway, &network, &name, words, now).await {
+            refusal.log(&network.name);
+        }
     });
     page.text("reset_sent");
     Ok(())
@@ -103,20 +97,13 @@ async fn send(gateway: &Gateway, network: &Network, name: &str, words: Words, no
     let mut entries = Vec::from_iter(accounts.find(name).await?);
     if is_mail_address(name) {
         let named = entries.first().map(|entry| entry.dn.key());
-        entries.extend(
-            accounts
-                .people(Filter::equals("mail", name), MAX_SEARCHED)
-                .await?
-                .into_iter()
-                .filter(|entry| Some(entry.dn.key()) != named),
-        );
+        let by_mail = accounts.people(Filter::equals("mail", name), MAX_SEARCHED).await?;
+        entries.extend(by_mail.into_iter().filter(|entry| Some(entry.dn.key()) != named));
     }
     for entry in entries.iter().filter(|entry| is_own(entry)).take(MAX_SHARING) {
-        let (Ok(Account { person, .. }), Some(address)) = (accounts.local(entry).await, entry.first("mail"))
-        else {
-            continue;
-        };
-        if !is_within(gateway, &["account", &person.id], MAX_PER_ACCOUNT, now).await? {
+        let Ok(Account { person, .. }) = accounts.local(entry).await else { continue };
+        let Some(address) = entry.first("mail") else { continue };
+        if !count_within_limit(gateway, &["account", &person.id], MAX_PER_ACCOUNT, now).await? {
             continue;
         }
         let ticket = Ticket { id: random_id(), person, address: address.into(), expires: now + HOUR };
@@ -127,14 +114,8 @@ async fn send(gateway: &Gateway, network: &Network, name: &str, words: Words, no
             words.with("reset_mail", &ticket.person.login),
             words.get("reset_mail_end")
         );
-        accounts
-            .postbox()
-            .post(
-                &ticket.id,
-                &Mail { to: address.into(), subject: words.get("reset_title").into(), body },
-                now,
-            )
-            .await?;
+        let mail = Mail { to: address.into(), subject: words.get("reset_title").into(), body };
+        accounts.postbox().post(&ticket.id, &mail, now).await?;
     }
     Ok(())
 }
@@ -147,43 +128,46 @@ async fn choose_password(
     page: &mut Page,
 ) -> Result<Option<Refusal>> {
     let gateway = &request.gateway;
-    let void = || {
+    let bad_link = || {
         Refusal::new(Kind::Expired, "reset-link", "the link is used, expired or not ours")
             .shown_as("error_reset_link")
     };
     let ticket = request
         .unseal::<Ticket>(&[TICKET], sealed)
         .filter(|ticket| request.now < ticket.expires)
-        .ok_or_else(void)?;
+        .ok_or_else(bad_link)?;
     let account = gateway
         .accounts
         .current(&ticket.person)
         .await
-        .map_err(|cause| if cause.kind == Kind::Unavailable { cause } else { void() })?;
+        .map_err(|cause| if cause.kind == Kind::Unavailable { cause } else { bad_link() })?;
     if account.entry.first("mail") != Some(&ticket.address) {
-        return Err(void());
+        return Err(bad_link());
     }
-    match request.is_post().then(|| new_password(params)).transpose() {
-        Ok(Some(password)) => {
-            request.use_once(&[TICKET, &ticket.id], ticket.expires).await?;
-            request.admin(Caller::person(&account)).change_own_password(&account, password).await?;
-            page.text("password_changed").link("sign_in", request.network.url("/account"));
-            Ok(None)
-        }
-        unfinished => {
-            let form = with_new_password(Form::post("change_password").hidden("ticket", sealed));
-            page.facts([("username", account.person.login.into())]).text("password_note").form(form);
-            Ok(unfinished.err())
+    let mut fault = None;
+    if request.is_post() {
+        match new_password(params) {
+            Ok(password) => {
+                request.use_once(&[TICKET, &ticket.id], ticket.expires).await?;
+                request.admin(Caller::person(&account)).change_own_password(&account, password).await?;
+                page.text("password_changed").link("sign_in", request.network.url("/account"));
+                return Ok(None);
+            }
+            Err(refusal) => fault = Some(refusal),
         }
     }
+    let form = with_new_password(Form::post("change_password").hidden("ticket", sealed));
+    page.facts([("username", account.person.login.into())]).text("password_note").form(form);
+    Ok(fault)
 }
 
-async fn is_within(gateway: &Gateway, whose: &[&str], limit: i64, now: Time) -> Result<bool> {
-    Ok(gateway.store.slot::<Counter>(&[&["resets"], whose].concat(), now).count(1, now + HOUR).await?
-        <= limit)
+/// Counts one more reset under `key`, and tells whether the hour's limit allows it.
+async fn count_within_limit(gateway: &Gateway, key: &[&str], limit: i64, now: Time) -> Result<bool> {
+    let counter = gateway.store.slot::<Counter>(&[&["resets"], key].concat(), now);
+    Ok(counter.count(1, now + HOUR).await? <= limit)
 }
 
-const FORM: &str = "form";
+const FORM_COOKIE: &str = "form";
 const TICKET: &str = "password-reset";
 const HOUR: TimeDelta = TimeDelta::hours(1);
 const MAX_PER_ADDRESS: i64 = 100;

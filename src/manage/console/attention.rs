@@ -22,12 +22,12 @@ pub struct Diagnostics {
 
 pub struct Attention {
     pub count: usize,
-    /// The gravest, in order.
+    /// The most serious findings, faults first.
     pub shown: Vec<Finding>,
     made: Time,
     files_revision: u64,
     /// Present if the files were read for this report or an earlier one.
-    reading: Option<Arc<Reading>>,
+    file_check: Option<Arc<FileCheck>>,
 }
 
 pub struct Finding {
@@ -35,8 +35,8 @@ pub struct Finding {
     pub text: String,
 }
 
-/// The files as they are on disk, which after a broken edit are not those that run.
-struct Reading {
+/// A check of the files on disk. After a broken edit they differ from the running catalogue.
+struct FileCheck {
     stamps: Stamps,
     made: Time,
     findings: Findings,
@@ -53,7 +53,7 @@ impl Attention {
         if let Some(last) = last.clone().filter(is_fresh) {
             return Ok(last);
         }
-        let earlier = last.and_then(|last| last.reading.clone());
+        let earlier = last.and_then(|last| last.file_check.clone());
         let diagnostics = *gateway
             .attached::<Diagnostics>()
             .ok_or_else(|| Refusal::unavailable("diagnostics", "none are attached"))?;
@@ -63,18 +63,18 @@ impl Attention {
     fn new(
         gateway: &Gateway,
         diagnostics: Diagnostics,
-        earlier: Option<Arc<Reading>>,
+        earlier: Option<Arc<FileCheck>>,
         files_revision: u64,
         now: Time,
     ) -> Self {
         let mut findings = Findings::default();
         (diagnostics.check_health)(&gateway.config, &gateway.federation, now, &mut findings);
         let running = gateway.federation.catalogue();
-        let reading = Reading::unless_running(gateway, &running, earlier, now);
-        match &reading {
-            Some(reading) => {
-                findings.faults.extend_from_slice(&reading.findings.faults);
-                findings.warnings.extend_from_slice(&reading.findings.warnings);
+        let file_check = FileCheck::unless_running(gateway, &running, earlier, now);
+        match &file_check {
+            Some(file_check) => {
+                findings.faults.extend_from_slice(&file_check.findings.faults);
+                findings.warnings.extend_from_slice(&file_check.findings.warnings);
             }
             None => running.warn_again(now, &mut findings),
         }
@@ -83,12 +83,12 @@ impl Attention {
         let faults = findings.faults.into_iter().map(|text| Finding { is_fault: true, text });
         let warnings = findings.warnings.into_iter().map(|text| Finding { is_fault: false, text });
         let shown = faults.chain(warnings).take(MAX_SHOWN).collect();
-        Self { count, shown, made: now, files_revision, reading }
+        Self { count, shown, made: now, files_revision, file_check }
     }
 }
 
-impl Reading {
-    /// `None` if the files are many and are those that run.
+impl FileCheck {
+    /// `None` if the running catalogue is large and its files are unchanged.
     fn unless_running(
         gateway: &Gateway,
         running: &Catalogue,
@@ -100,7 +100,7 @@ impl Reading {
             return None;
         }
         let is_fresh =
-            |earlier: &Arc<Self>| earlier.stamps == stamps && now < earlier.made + READING_LIFETIME;
+            |earlier: &Arc<Self>| earlier.stamps == stamps && now < earlier.made + FILE_CHECK_LIFETIME;
         if let Some(earlier) = earlier.filter(is_fresh) {
             return Some(earlier);
         }
@@ -110,7 +110,8 @@ impl Reading {
     }
 }
 
-/// Few files are read for every page, which also shows a secret's file that has gone since the last reload.
+/// A small catalogue is read again for every page. That also finds a secret's file that has been deleted
+/// since the last reload.
 fn is_small(catalogue: &Catalogue) -> bool {
     catalogue.circles.len() + catalogue.members.providers.len() + catalogue.members.services.len() <= SMALL
 }
@@ -118,4 +119,4 @@ fn is_small(catalogue: &Catalogue) -> bool {
 const SMALL: usize = 100;
 const MAX_SHOWN: usize = 100;
 const LIFETIME: TimeDelta = TimeDelta::seconds(5);
-const READING_LIFETIME: TimeDelta = TimeDelta::minutes(10);
+const FILE_CHECK_LIFETIME: TimeDelta = TimeDelta::minutes(10);

@@ -52,7 +52,8 @@ pub async fn show(context: &PageContext<'_>) -> Result<Page> {
         page.link("all_circles", context.at("/console", &[]));
         return Ok(page);
     }
-    if let count @ 1.. = Attention::current(context).await?.count {
+    let count = Attention::current(context).await?.count;
+    if count > 0 {
         page.add(Block::Warning(context.words.with("attention_count", count)))
             .link("see_attention", context.at("/console/partners", &[]));
     }
@@ -83,15 +84,12 @@ async fn pictures(context: &PageContext<'_>, page: &mut Page, snapshots: &Snapsh
         }
         page.drawing(&Picture::of(context, trust, layout))?;
     }
-    let from = |key, offset: usize| {
-        Cell::link(words.get(key), context.here(&[("offset", Some(&offset.to_string()))]))
-    };
     let mut links = Vec::new();
     if offset > 0 {
-        links.push(from("previous", offset.saturating_sub(PAGE)));
+        links.push(context.link_to_offset("previous", offset.saturating_sub(PAGE)));
     }
     if drawn.value.iter().any(|drawn| drawn.matching.saturating_sub(offset) > PAGE) {
-        links.push(from("next", offset + PAGE));
+        links.push(context.link_to_offset("next", offset + PAGE));
     }
     if !links.is_empty() {
         page.add(Block::Links(links));

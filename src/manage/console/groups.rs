@@ -8,7 +8,8 @@ use crate::web::forms::{GraveAction, Next, PageContext, unknown_action};
 use crate::web::{ACTIONS, Cell, Form, Page};
 
 pub async fn centres(context: &PageContext<'_>) -> Result<Page> {
-    let (mut page, admin) = (context.page("centres"), context.admin());
+    let mut page = context.page("centres");
+    let admin = context.admin();
     let own = admin.centres().await?.into_iter().filter(|centre| admin.manages(Some(centre)));
     context.list(
         &mut page,
@@ -28,9 +29,11 @@ pub async fn centres(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn centre(context: &PageContext<'_>) -> Result<Page> {
-    let (admin, centre) = (context.admin(), context.query.require("centre")?);
+    let admin = context.admin();
+    let centre = context.query.require("centre")?;
     admin.require_centre(centre)?;
-    let (mut page, groups) = (Page::named(context.words, centre), admin.groups(centre).await?);
+    let mut page = Page::named(context.words, centre);
+    let groups = admin.groups(centre).await?;
     if let Some((name, address)) = profile_link(context, centre) {
         page.link(name, address);
     }
@@ -55,7 +58,8 @@ pub async fn centre(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn group(context: &PageContext<'_>) -> Result<Page> {
-    let (centre, group) = (context.query.require("centre")?, context.query.require("group")?);
+    let centre = context.query.require("centre")?;
+    let group = context.query.require("group")?;
     let members = context.admin().members(centre, group, &context.search()).await?;
     let mut page = Page::named(context.words, format!("{centre}/{group}"));
     let links = context.links();
@@ -74,15 +78,16 @@ pub async fn group(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
-    let (admin, name, target) = (context.admin(), context.typed("name"), context.typed("target"));
-    let (centre, group) = (context.query.require("centre"), context.query.require("group"));
+    let admin = context.admin();
+    let name = context.typed("name");
+    let target = context.typed("target");
+    let centre = context.query.require("centre");
+    let group = context.query.require("group");
     match action {
         "create_centre" => admin.create_centre(name.trim()).await?,
         "delete_centre" => {
-            return admin
-                .delete_centre(centre?)
-                .await
-                .map(|()| Next::Redirect(context.at("/console/centres", &[])));
+            admin.delete_centre(centre?).await?;
+            return Ok(Next::Redirect(context.at("/console/centres", &[])));
         }
         "create_group" => admin.create_group(centre?, name.trim()).await?,
         "delete_group" => admin.delete_group(centre?, &target).await?,

@@ -24,7 +24,9 @@ struct Row {
 }
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
-    let (mut page, words, circle) = (context.page("partners"), context.words, context.query.get("circle"));
+    let mut page = context.page("partners");
+    let words = context.words;
+    let circle = context.query.get("circle");
     if let Some(circle) = circle {
         page.title = words.with("circle_named", circle);
     } else if !context.is_export()
@@ -160,10 +162,11 @@ pub fn one(context: &PageContext<'_>) -> Result<Page> {
     let mut page = Page::named(context.words, name.ok_or_else(|| Refusal::not_found("such partner"))?);
     if let Some(provider) = provider {
         describe_provider(context, page.heading("provider"), provider);
-        match context.request.trust().meet(OWN_PAGES, id, context.request.now) {
-            Ok(_) => page.text("test_note").form(Form::post("test_provider")),
-            Err(_) => page.text("test_elsewhere"),
-        };
+        if context.request.trust().meet(OWN_PAGES, id, context.request.now).is_ok() {
+            page.text("test_note").form(Form::post("test_provider"));
+        } else {
+            page.text("test_elsewhere");
+        }
     }
     if let Some(service) = service {
         describe_service(context, page.heading("service"), service);
@@ -172,27 +175,24 @@ pub fn one(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub fn feed(context: &PageContext<'_>) -> Result<Page> {
-    let (name, feeds) = (context.query.require("name")?, context.request.gateway.federation.feeds());
+    let name = context.query.require("name")?;
+    let feeds = context.request.gateway.federation.feeds();
     let feed =
         feeds.iter().find(|feed| feed.name() == name).ok_or_else(|| Refusal::not_found("such feed"))?;
-    let (mut page, state, settings) = (
-        Page::named(context.words, context.words.with("feed_named", name)),
-        feed.state(),
-        &feed.source.settings,
-    );
+    let mut page = Page::named(context.words, context.words.with("feed_named", name));
+    let state = feed.state();
+    let settings = &feed.source.settings;
     let address = settings
         .url
         .as_ref()
         .or(settings.mdq.as_ref())
         .map(|url| format!("{}{}", url.origin().ascii_serialization(), url.path()));
-    page.blocks.extend(state.last_error.clone().map(Block::Warning));
+    let file = settings.file.as_ref().map(|file| file.display().to_string());
+    if let Some(error) = &state.last_error {
+        page.add(Block::Warning(error.clone()));
+    }
     let facts = [
-        (
-            "source",
-            Cell::code(
-                address.or_else(|| Some(settings.file.as_ref()?.display().to_string())).unwrap_or_default(),
-            ),
-        ),
+        ("source", Cell::code(address.or(file).unwrap_or_default())),
         ("entities", Cell::number(state.entities())),
         ("refreshed", state.refreshed.into()),
         ("valid_until", state.valid_until.into()),
@@ -211,16 +211,19 @@ pub fn feed(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub fn describe_provider(context: &PageContext<'_>, page: &mut Page, provider: &Provider) {
-    let mut facts = common(context, provider);
-    facts.extend(provider.oidc().into_iter().flat_map(|oidc| {
-        [("issuer", Cell::code(oidc.issuer.as_str())), ("client_id", Cell::code(&oidc.client_id))]
-    }));
-    facts.extend(provider.saml().into_iter().flat_map(|idp| saml_facts(context, &idp.sign_on, &idp.common)));
+    let mut facts = common_facts(context, provider);
+    if let Some(oidc) = provider.oidc() {
+        facts.push(("issuer", Cell::code(oidc.issuer.as_str())));
+        facts.push(("client_id", Cell::code(&oidc.client_id)));
+    }
+    if let Some(idp) = provider.saml() {
+        facts.extend(saml_facts(context, &idp.sign_on, &idp.common));
+    }
     page.facts(facts);
 }
 
 pub fn describe_service(context: &PageContext<'_>, page: &mut Page, service: &Service) {
-    let mut facts = common(context, service);
+    let mut facts = common_facts(context, service);
     match service.saml() {
         Some(sp) => facts.extend(saml_facts(context, &sp.consumers, &sp.common)),
         None => facts
@@ -229,7 +232,7 @@ pub fn describe_service(context: &PageContext<'_>, page: &mut Page, service: &Se
     page.facts(facts);
 }
 
-fn common<R: PartyRole>(context: &PageContext<'_>, party: &Party<R>) -> Vec<(&'static str, Cell)> {
+fn common_facts<R: PartyRole>(context: &PageContext<'_>, party: &Party<R>) -> Vec<(&'static str, Cell)> {
     let trusts = Snapshots::current(context).trusts;
     let circles = trusts.iter().flat_map(|trust| {
         trust.circles_of(party).map(|circle| format!("{} ({})", circle.name, trust.network))
@@ -279,5 +282,5 @@ pub fn address(context: &PageContext<'_>, id: &str) -> String {
 
 /// How many circles a row names.
 const MAX_CIRCLES: usize = 10;
-/// How many a page about one partner or meeting names.
+/// How many a page about one partner or trusted pair names.
 pub const MAX_CIRCLES_OF_ONE: usize = 100;

@@ -8,7 +8,8 @@ use crate::web::forms::PageContext;
 use crate::web::{Block, Form, Input, Page};
 
 pub fn form(context: &PageContext<'_>) -> Page {
-    let (mut page, catalogue) = (context.page("add_partner"), context.request.gateway.federation.catalogue());
+    let mut page = context.page("add_partner");
+    let catalogue = context.request.gateway.federation.catalogue();
     let circles =
         catalogue.circles.iter().filter(|circle| circle.has_file).map(|circle| circle.name.as_str());
     let form =
@@ -23,7 +24,9 @@ pub fn form(context: &PageContext<'_>) -> Page {
 }
 
 pub fn check(context: &PageContext<'_>) -> Result<Page> {
-    let (gateway, words, now) = (&context.request.gateway, context.words, context.request.now);
+    let gateway = &context.request.gateway;
+    let words = context.words;
+    let now = context.request.now;
     let text = context.typed("metadata");
     let mut metadata =
         Metadata::load(text.trim_start_matches('\u{feff}').trim(), None, AddressPolicy::Anywhere, now)?
@@ -33,15 +36,16 @@ pub fn check(context: &PageContext<'_>) -> Result<Page> {
         return Err(Refusal::invalid("metadata", words.with("paste_too_many", MAX_ENTITIES)));
     }
     let mut page = context.page("add_partner");
-    page.blocks.extend(
-        metadata
-            .skipped
-            .iter()
-            .map(|skipped| Block::Warning(format!("{}: {}", skipped.entity_id, skipped.reason))),
-    );
-    let (mut providers, mut services, known) = (Vec::new(), Vec::new(), gateway.federation.catalogue());
+    for skipped in &metadata.skipped {
+        page.add(Block::Warning(format!("{}: {}", skipped.entity_id, skipped.reason)));
+    }
+    let mut providers = Vec::new();
+    let mut services = Vec::new();
+    let known = gateway.federation.catalogue();
     for id in &metadata.entity_ids {
-        page.blocks.extend(known.members.knows(id).then(|| Block::Warning(words.with("paste_known", id))));
+        if known.members.knows(id) {
+            page.add(Block::Warning(words.with("paste_known", id)));
+        }
         if let Some(provider) = metadata.members.providers.get(id) {
             page.add(Block::Heading(format!(
                 "{} · {}",

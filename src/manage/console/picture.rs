@@ -64,7 +64,8 @@ impl Picture {
     pub fn of(context: &PageContext<'_>, trust: &Trust, layout: &Layout) -> Self {
         let mut sides =
             [side::<ProviderRole>(context, trust, layout), side::<ServiceRole>(context, trust, layout)];
-        let (mut rings, mut y) = (Vec::new(), RADIUS);
+        let mut rings = Vec::new();
+        let mut y = RADIUS;
         for (position, name) in layout.circles.iter().enumerate() {
             // Neighbours that have a member in common overlap.
             let joins = |member: &Member| {
@@ -72,19 +73,22 @@ impl Picture {
                     && member.rings.contains(&position)
                     && member.rings.contains(&position.wrapping_sub(1))
             };
-            y += match position {
-                0 => 0,
-                _ if sides.iter().flatten().any(joins) => 2 * RADIUS - 34,
-                _ => 2 * RADIUS + 14,
-            };
+            if position > 0 {
+                let overlaps = sides.iter().flatten().any(joins);
+                y += if overlaps { 2 * RADIUS - 34 } else { 2 * RADIUS + 14 };
+            }
             let address = context.at("/console/partners", &[("circle", name)]);
             rings.push(Ring { name: name.clone(), lines: lines(name), address, y });
         }
         let inner = sides.iter().map(|members| members.len() * ROW).fold(y + RADIUS, usize::max);
-        rings.iter_mut().for_each(|ring| ring.y += TOP + (inner - y - RADIUS) / 2);
+        for ring in &mut rings {
+            ring.y += TOP + (inner - y - RADIUS) / 2;
+        }
         for members in &mut sides {
             let pitch = inner / members.len().max(1);
-            members.iter_mut().enumerate().for_each(|(row, member)| member.y = TOP + pitch * row + pitch / 2);
+            for (row, member) in members.iter_mut().enumerate() {
+                member.y = TOP + pitch * row + pitch / 2;
+            }
         }
         Self {
             words: context.words,
@@ -114,13 +118,17 @@ impl Member {
 
     fn short(text: &str, limit: usize) -> String {
         let mut width = 0;
-        let fits = |letter: &char| {
+        let mut kept = String::new();
+        for letter in text.chars() {
             // East Asian letters are twice as wide.
-            width += if *letter > '\u{2e80}' { 2 } else { 1 };
-            width <= limit
-        };
-        let kept: String = text.chars().take_while(fits).collect();
-        if kept == text { kept } else { kept + "…" }
+            width += if letter > '\u{2e80}' { 2 } else { 1 };
+            if width > limit {
+                kept.push('…');
+                break;
+            }
+            kept.push(letter);
+        }
+        kept
     }
 }
 

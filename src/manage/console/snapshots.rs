@@ -13,10 +13,10 @@ pub struct Snapshots {
     pub catalogue: Arc<Catalogue>,
 }
 
-/// A value with the snapshots and the question that it answers.
-pub struct Derived<Q, T> {
+/// A cached value, with the revisions of the snapshots and the key that it was derived from.
+pub struct Derived<K, T> {
     revisions: Vec<u64>,
-    question: Q,
+    key: K,
     pub value: T,
 }
 
@@ -51,27 +51,27 @@ impl Snapshots {
         Self { trusts, catalogue: gateway.federation.catalogue() }
     }
 
-    /// Works `derive` out off the serving threads, unless the last call under this `name` was for the same.
-    pub async fn derive<Q, T>(
+    /// Runs `derive` off the serving threads, unless the cache `name` has its value for these snapshots and `key`.
+    pub async fn derive<K, T>(
         &self,
         context: &PageContext<'_>,
         name: &'static str,
-        question: Q,
-        derive: fn(&Self, &Q) -> T,
-    ) -> Result<Arc<Derived<Q, T>>>
+        key: K,
+        derive: fn(&Self, &K) -> T,
+    ) -> Result<Arc<Derived<K, T>>>
     where
-        Q: PartialEq + Send + Sync + 'static,
+        K: PartialEq + Send + Sync + 'static,
         T: Send + Sync + 'static,
     {
         let revisions: Vec<_> = self.trusts.iter().map(|trust| trust.revision.snapshot).collect();
-        let guard = context.request.network.cache::<Memo<Derived<Q, T>>>(name).lock().await;
-        if let Some(kept) =
-            guard.value().filter(|kept| kept.revisions == revisions && kept.question == question)
+        let guard = context.request.network.cache::<Memo<Derived<K, T>>>(name).lock().await;
+        if let Some(cached) =
+            guard.value().filter(|cached| cached.revisions == revisions && cached.key == key)
         {
-            return Ok(kept);
+            return Ok(cached);
         }
         let snapshots = self.clone();
-        guard.replace(move || Derived { value: derive(&snapshots, &question), revisions, question }).await
+        guard.replace(move || Derived { value: derive(&snapshots, &key), revisions, key }).await
     }
 
     /// The members of one circle, or all partners with those in no circle.

@@ -4,7 +4,7 @@ use crate::base::error::{Refusal, Result};
 use crate::broker::Trial;
 use crate::identity::Attributes;
 use crate::web::forms::{Next, PageContext, unknown_action};
-use crate::web::{Block, Cell, Request, Response};
+use crate::web::{Block, Cell, Page, Request, Response};
 
 pub async fn act(context: &PageContext<'_>, action: &str) -> Result<Next> {
     match action {
@@ -13,7 +13,7 @@ pub async fn act(context: &PageContext<'_>, action: &str) -> Result<Next> {
     }
 }
 
-/// Answers the provider's own request, so the browser must still be an administrator's.
+/// Runs when the provider's answer arrives, outside `/console`, so it checks the visitor's rights itself.
 pub async fn show(request: &Request, trial: &Trial) -> Result<Response> {
     let forbidden = || Refusal::forbidden("a test is shown to the domain's administrators");
     let mut context = PageContext::open(request).await?.ok_or_else(forbidden)?;
@@ -21,8 +21,10 @@ pub async fn show(request: &Request, trial: &Trial) -> Result<Response> {
     if !context.admin().manages(None) {
         return Err(forbidden());
     }
-    let (words, trust, provider) = (context.words, request.trust(), &trial.provider);
-    let mut page = crate::web::Page::named(words, words.with("test_of", provider.name(words.language)));
+    let words = context.words;
+    let trust = request.trust();
+    let provider = &trial.provider;
+    let mut page = Page::named(words, words.with("test_of", provider.name(words.language)));
     page.text("test_granted_nothing");
     let (outcome, subject) = match &trial.mapped {
         Ok(mapped) => (Cell::badge(words.get("passed"), true), Cell::code(&mapped.subject)),
@@ -41,15 +43,20 @@ pub async fn show(request: &Request, trial: &Trial) -> Result<Response> {
 
     let renames = &trust.provider_settings(&provider.id).attribute_names;
     let rows = trial.sent.iter().map(|(name, values)| {
-        let ours = trust.attributes().translate(&Attributes::from([(name.clone(), values.clone())]), renames);
-        let is_withheld =
-            trial.mapped.as_ref().is_ok_and(|mapped| ours.keys().any(|ours| mapped.withheld.contains(ours)));
-        let fate = match (ours.is_empty(), is_withheld) {
-            (true, _) => words.get("test_unknown").into(),
-            (false, true) => Cell::badge(words.get("test_withheld"), false),
-            (false, false) => Cell::badge(words.get("test_mapped"), true),
+        let translated =
+            trust.attributes().translate(&Attributes::from([(name.clone(), values.clone())]), renames);
+        let is_withheld = trial
+            .mapped
+            .as_ref()
+            .is_ok_and(|mapped| translated.keys().any(|name| mapped.withheld.contains(name)));
+        let outcome = if translated.is_empty() {
+            words.get("test_unknown").into()
+        } else if is_withheld {
+            Cell::badge(words.get("test_withheld"), false)
+        } else {
+            Cell::badge(words.get("test_mapped"), true)
         };
-        [Cell::code(name), Cell::list(values), Cell::list(ours.keys()), fate]
+        [Cell::code(name), Cell::list(values), Cell::list(translated.keys()), outcome]
     });
     page.heading("test_sent").table("test_sent", ["sent_as", "values", "attribute", "outcome"], rows);
     let kept = trial

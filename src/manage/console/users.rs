@@ -5,8 +5,9 @@ use std::collections::HashSet;
 use crate::accounts::{Address, User, UserFields};
 use crate::base::error::Result;
 use crate::storage::directory::GLOBAL;
+use crate::trust::LOCAL;
 use crate::web::forms::{GraveAction, Links, Next, PageContext, unknown_action};
-use crate::web::{ACTIONS, Block, Cell, Form, Page, Words};
+use crate::web::{ACTIONS, Cell, Form, Page, Words};
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let users = context.admin().users(&context.search())?;
@@ -46,11 +47,12 @@ pub async fn create(context: &PageContext<'_>) -> Result<Next> {
 }
 
 pub async fn one(context: &PageContext<'_>) -> Result<Page> {
-    let (admin, words) = (context.admin(), context.words);
+    let admin = context.admin();
+    let words = context.words;
     let user = admin.user(context.query.require("name")?).await?;
-    let (mut page, may_manage) =
-        (Page::named(words, &user.username), admin.managed_entry(&user.username).await.is_ok());
-    let factor = (user.provider == "local" || user.second_factor)
+    let mut page = Page::named(words, &user.username);
+    let may_manage = admin.managed_entry(&user.username).await.is_ok();
+    let factor = (is_local(&user) || user.second_factor)
         .then(|| words.get(if user.second_factor { "on" } else { "off" }));
     page.facts([
         ("display_name", user.full_name().into()),
@@ -62,67 +64,80 @@ pub async fn one(context: &PageContext<'_>) -> Result<Page> {
     if may_manage {
         page.heading("details").form(fields(context, Form::post("save"), &user).await?);
     }
-    let may_change = |centre: &str| if centre == GLOBAL { may_manage } else { admin.manages(Some(centre)) };
-    let button = |group: &String| {
-        group
-            .split_once('/')
-            .filter(|(centre, _)| may_change(centre))
-            .map(|_| Cell::button("leave_group", group))
-    };
-    let rows = user.groups.iter().map(|group| [group.as_str().into(), button(group).into()]);
-    let synced =
-        user.synced_groups.iter().map(|group| [group.as_str().into(), words.get("from_source").into()]);
-    page.heading("groups").table("groups", ["group", ACTIONS], rows.chain(synced));
-    let joined: HashSet<_> = user.groups.iter().collect();
-    let mut others = Vec::new();
-    for centre in admin.centres().await?.into_iter().filter(|centre| may_change(centre)) {
-        others.extend(
-            admin
-                .groups(&centre)
-                .await?
-                .iter()
-                .map(|name| format!("{centre}/{name}"))
-                .filter(|group| !joined.contains(group)),
-        );
-    }
-    page.blocks.extend(
-        (!others.is_empty()).then(|| Block::Form(Form::post("join_group").select("group", others, None))),
-    );
+    add_groups(context, &mut page, &user, may_manage).await?;
     if may_manage {
         page.heading("access");
-        let forms = [
-            (user.provider == "local")
-                .then(|| Form::post("set_password").password("new_password").required()),
-            user.second_factor.then(|| Form::post("reset_factor").grave()),
-            Some(if user.locked { Form::post("unlock") } else { Form::post("lock").grave() }),
-            Some(Form::post("delete_user").grave()),
-        ];
-        page.blocks.extend(forms.into_iter().flatten().map(Block::Form));
+        if is_local(&user) {
+            page.form(Form::post("set_password").password("new_password").required());
+        }
+        if user.second_factor {
+            page.form(Form::post("reset_factor").grave());
+        }
+        page.form(if user.locked { Form::post("unlock") } else { Form::post("lock").grave() });
+        page.form(Form::post("delete_user").grave());
     }
     Ok(page)
 }
 
+/// The user's groups, and a form for the others to which this administrator may add them.
+async fn add_groups(context: &PageContext<'_>, page: &mut Page, user: &User, may_manage: bool) -> Result<()> {
+    let admin = context.admin();
+    let may_change = |centre: &str| if centre == GLOBAL { may_manage } else { admin.manages(Some(centre)) };
+    let button = |group: &String| {
+        let (centre, _) = group.split_once('/')?;
+        may_change(centre).then(|| Cell::button("leave_group", group))
+    };
+    let rows = user.groups.iter().map(|group| [group.as_str().into(), button(group).into()]);
+    let synced = user
+        .synced_groups
+        .iter()
+        .map(|group| [group.as_str().into(), context.words.get("from_source").into()]);
+    page.heading("groups").table("groups", ["group", ACTIONS], rows.chain(synced));
+
+    let joined: HashSet<_> = user.groups.iter().collect();
+    let mut others = Vec::new();
+    for centre in admin.centres().await?.into_iter().filter(|centre| may_change(centre)) {
+        let names = admin.groups(&centre).await?;
+        let groups = names.iter().map(|name| format!("{centre}/{name}"));
+        others.extend(groups.filter(|group| !joined.contains(group)));
+    }
+    if !others.is_empty() {
+        page.form(Form::post("join_group").select("group", others, None));
+    }
+    Ok(())
+}
+
 pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
-    let (admin, name, nothing) = (context.admin(), context.query.require("name")?, UserFields::default());
+    let admin = context.admin();
+    let name = context.query.require("name")?;
+    let unchanged = UserFields::default();
     let fields = match action {
         "save" => typed(context, Some(&admin.user(name).await?)),
-        "set_password" => UserFields { password: Some(context.typed("new_password")), ..nothing },
-        "reset_factor" => UserFields { second_factor: Some(false), ..nothing },
-        "lock" | "unlock" => UserFields { locked: Some(action == "lock"), ..nothing },
+        "set_password" => UserFields { password: Some(context.typed("new_password")), ..unchanged },
+        "reset_factor" => UserFields { second_factor: Some(false), ..unchanged },
+        "lock" => UserFields { locked: Some(true), ..unchanged },
+        "unlock" => UserFields { locked: Some(false), ..unchanged },
         "delete_user" => {
-            return admin.remove_user(name).await.map(|()| Next::Redirect(context.at("/console/users", &[])));
+            admin.remove_user(name).await?;
+            return Ok(Next::Redirect(context.at("/console/users", &[])));
         }
-        "join_group" | "leave_group" => {
-            let group = context.typed(if action == "join_group" { "group" } else { "target" });
-            let (centre, group) = group.split_once('/').unwrap_or_default();
-            return admin
-                .set_member(centre, group, name, action == "join_group")
-                .await
-                .map(|()| Next::SamePage);
-        }
+        "join_group" => return set_member(context, &context.typed("group"), name, true).await,
+        "leave_group" => return set_member(context, &context.typed("target"), name, false).await,
         _ => return Err(unknown_action()),
     };
-    admin.update_user(name, fields).await.map(|_| Next::SamePage)
+    admin.update_user(name, fields).await?;
+    Ok(Next::SamePage)
+}
+
+/// `group` has the form `CENTRE/NAME`.
+async fn set_member(context: &PageContext<'_>, group: &str, username: &str, is_member: bool) -> Result<Next> {
+    let (centre, group) = group.split_once('/').unwrap_or_default();
+    context.admin().set_member(centre, group, username, is_member).await?;
+    Ok(Next::SamePage)
+}
+
+fn is_local(user: &User) -> bool {
+    user.provider == LOCAL
 }
 
 pub fn link(links: &Links, username: &str) -> Cell {
@@ -134,8 +149,9 @@ fn state(words: Words, user: &User) -> Cell {
 }
 
 async fn fields(context: &PageContext<'_>, mut form: Form, user: &User) -> Result<Form> {
-    let (admin, address) = (context.admin(), &user.address);
-    if user.provider == "local" {
+    let admin = context.admin();
+    let address = &user.address;
+    if is_local(user) {
         form = form
             .text("given_name", user.name.as_ref())
             .text("surname", user.surname.as_ref())
@@ -160,8 +176,9 @@ async fn fields(context: &PageContext<'_>, mut form: Form, user: &User) -> Resul
 
 /// The fields that [`fields`] shows to this administrator.
 fn typed(context: &PageContext<'_>, old: Option<&User>) -> UserFields {
-    let (text, is_domain) = (|name| Some(context.typed(name)), context.admin().manages(None));
-    let own = |name| text(name).filter(|_| old.is_none_or(|old| old.provider == "local"));
+    let text = |name| Some(context.typed(name));
+    let is_domain = context.admin().manages(None);
+    let own = |name| text(name).filter(|_| old.is_none_or(is_local));
     UserFields {
         name: own("given_name"),
         surname: own("surname"),

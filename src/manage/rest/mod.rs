@@ -92,7 +92,8 @@ pub fn public_detail(refusal: &Refusal) -> String {
 }
 
 fn problem(request: &Request, refusal: &Refusal) -> HttpResponse {
-    let (status, detail) = (web::status_of(refusal.kind), public_detail(refusal));
+    let status = web::status_of(refusal.kind);
+    let detail = public_detail(refusal);
     let title = status.canonical_reason().unwrap_or_default();
     let body = Problem { title, status: status.as_u16(), detail, reference: request.log(refusal) };
     let mut response = HttpResponse::build(status);

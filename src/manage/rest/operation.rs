@@ -1,7 +1,7 @@
 //! One table row for each operation. The same rows route requests and generate the OpenAPI document,
 //! whose schemas come from the handlers' own types.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use actix_web::http::StatusCode;
 use actix_web::{HttpResponse, HttpResponseBuilder};
@@ -56,12 +56,14 @@ where
     Out: Serialize + JsonSchema,
 {
     let json_if = |present: bool| if present { "application/json" } else { "" };
-    let (has_body, has_output) =
-        (In::schema_name() != "null" && !route.starts_with("GET"), Out::schema_name() != "null");
+    let has_body = !is_unit::<In>() && !route.starts_with("GET");
+    let has_output = !is_unit::<Out>();
     let handler: Handler<C> = Box::new(move |call| {
-        Box::pin(
-            async move { Ok(Answer::Json(json!(handler(call, read_input(call.request, has_body)?).await?))) },
-        )
+        Box::pin(async move {
+            let input = read_input(call.request, has_body)?;
+            let output = handler(call, input).await?;
+            Ok(Answer::Json(json!(output)))
+        })
     });
     Operation {
         status: if has_output { StatusCode::OK } else { StatusCode::NO_CONTENT },
@@ -85,7 +87,7 @@ pub fn raw<C>(
     )
 }
 
-/// The first operation that fits.
+/// The first operation with this method and path. A path that only other methods have is a 405.
 pub fn find<'a, C>(
     operations: &'a [Operation<C>],
     method: &str,
@@ -177,38 +179,50 @@ impl<C> Operation<C> {
     }
 
     fn describe(&self, generator: &mut SchemaGenerator, error: &Value) -> Value {
-        let ([input, output], [sent, received]) =
-            ((self.schemas)(generator).map(Value::from), self.media_types);
-        let in_path = self.path.split('/').filter_map(name_in).map(
-            |name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }),
-        );
-        let in_query = input
-            .get("properties")
-            .and_then(Value::as_object)
-            .filter(|_| sent.is_empty())
-            .into_iter()
-            .flatten();
-        let parameters: Vec<_> = in_path
-            .chain(in_query.map(|(name, schema)| json!({ "name": name, "in": "query", "schema": schema })))
-            .collect();
-        let mut success = Map::from_iter([("description".into(), json!("Success"))]);
-        success.extend(
-            (!received.is_empty()).then(|| ("content".into(), json!({ received: { "schema": output } }))),
-        );
-        let responses = json!({ self.status.as_str(): success, "default": error });
-        let mut described = Map::from_iter([
-            ("summary".into(), json!(self.summary)),
-            ("parameters".into(), json!(parameters)),
-            ("responses".into(), responses),
-        ]);
-        described.extend((!sent.is_empty()).then(|| {
-            ("requestBody".into(), json!({ "required": true, "content": { sent: { "schema": input } } }))
-        }));
-        described.extend(self.is_open().then(|| ("security".into(), json!([]))));
+        let [input, output] = (self.schemas)(generator).map(Value::from);
+        let [request_type, response_type] = self.media_types;
+
+        let mut parameters = Vec::new();
+        for name in self.path.split('/').filter_map(name_in) {
+            parameters.push(
+                json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }),
+            );
+        }
+        if request_type.is_empty()
+            && let Some(Value::Object(properties)) = input.get("properties")
+        {
+            for (name, schema) in properties {
+                parameters.push(json!({ "name": name, "in": "query", "schema": schema }));
+            }
+        }
+
+        let mut success = Map::new();
+        success.insert("description".into(), json!("Success"));
+        if !response_type.is_empty() {
+            success.insert("content".into(), json!({ response_type: { "schema": output } }));
+        }
+
+        let mut described = Map::new();
+        described.insert("summary".into(), json!(self.summary));
+        described.insert("parameters".into(), json!(parameters));
+        described.insert("responses".into(), json!({ self.status.as_str(): success, "default": error }));
+        if !request_type.is_empty() {
+            let body = json!({ "required": true, "content": { request_type: { "schema": input } } });
+            described.insert("requestBody".into(), body);
+        }
+        if self.is_open() {
+            described.insert("security".into(), json!([]));
+        }
         described.into()
     }
 }
 
+/// Whether the type is `()`.
+fn is_unit<T: JsonSchema>() -> bool {
+    T::schema_name() == <()>::schema_name()
+}
+
+/// The name in a `{name}` segment.
 fn name_in(segment: &str) -> Option<&str> {
     segment.strip_prefix('{')?.strip_suffix('}')
 }
@@ -235,7 +249,7 @@ pub fn openapi<C, Error: JsonSchema>(
         .with(|settings| settings.definitions_path = "/components/schemas".into())
         .into_generator();
     let error = json!({ "description": "A refusal", "content": { error_type: { "schema": generator.subschema_for::<Error>() } } });
-    let mut paths: std::collections::BTreeMap<&str, Map<String, Value>> = Default::default();
+    let mut paths: BTreeMap<&str, Map<String, Value>> = BTreeMap::new();
     for operation in operations {
         paths
             .entry(&operation.path)
@@ -257,7 +271,7 @@ pub fn openapi<C, Error: JsonSchema>(
 
 fn read_input<In: DeserializeOwned + JsonSchema>(request: &Request, has_body: bool) -> Result<In> {
     let faulty = |problem: &dyn std::fmt::Display| Refusal::invalid("input", problem);
-    if In::schema_name() == "null" {
+    if is_unit::<In>() {
         return serde_json::from_value(Value::Null).map_err(|error| faulty(&error));
     }
     if !has_body {

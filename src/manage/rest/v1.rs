@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::operation::{Operation, operation};
 use crate::accounts::UserFields;
-use crate::accounts::management::{Admin, Caller, Paging};
+use crate::accounts::management::{Admin, Caller, Paged, Paging};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::broker::{Reference, credentials};
 use crate::identity::Attributes;
@@ -69,7 +69,8 @@ fn groups() -> Vec<Operation<Caller>> {
             "POST /centres",
             "Create a Centre with its DEFAULT group",
             async |call: &Call<'_>, centre: Named| {
-                call.admin().create_centre(&centre.name).await.map(|()| centre)
+                call.admin().create_centre(&centre.name).await?;
+                Ok(centre)
             },
         )
         .creating(),
@@ -89,7 +90,8 @@ fn groups() -> Vec<Operation<Caller>> {
             "POST /centres/{centre}/groups",
             "Create a group",
             async |call: &Call<'_>, group: Named| {
-                call.admin().create_group(call.part("centre"), &group.name).await.map(|()| group)
+                call.admin().create_group(call.part("centre"), &group.name).await?;
+                Ok(group)
             },
         )
         .creating(),
@@ -104,12 +106,10 @@ fn groups() -> Vec<Operation<Caller>> {
             "GET /centres/{centre}/groups/{group}/members",
             "List members",
             async |call: &Call<'_>, paging: Paging| {
-                paging
-                    .of(call
-                        .admin()
-                        .members(call.part("centre"), call.part("group"), &paging.search())
-                        .await?)
-                    .await
+                let admin = call.admin();
+                let members =
+                    admin.members(call.part("centre"), call.part("group"), &paging.search()).await?;
+                paging.of(members).await
             },
         ),
         operation(
@@ -180,7 +180,7 @@ async fn change_password(call: &Call<'_>, change: PasswordChange) -> Result<()> 
     call.admin().change_own_password(&account, &change.password).await
 }
 
-fn named(paging: &Paging, names: Vec<String>) -> crate::accounts::management::Paged<Named> {
+fn named(paging: &Paging, names: Vec<String>) -> Paged<Named> {
     paging.among(names.into_iter().map(|name| Named { name }), |named| named.name.clone())
 }
 

@@ -8,9 +8,10 @@ use crate::web::{Block, Cell, Form, Input, Page};
 
 impl PageContext<'_> {
     pub fn paging(&self) -> Paging {
+        let everything = self.is_export();
         let offset =
-            self.query.get("offset").and_then(|offset| offset.parse().ok()).filter(|_| !self.is_export());
-        Paging { q: self.query.owned("q"), offset, limit: Some(PAGE), everything: self.is_export() }
+            if everything { None } else { self.query.get("offset").and_then(|offset| offset.parse().ok()) };
+        Paging { q: self.query.owned("q"), offset, limit: Some(PAGE_SIZE), everything }
     }
 
     pub fn search(&self) -> Search {
@@ -34,7 +35,7 @@ impl PageContext<'_> {
         Ok(())
     }
 
-    /// Must be the sheet's first table, which is the one that is exported.
+    /// Must be the page's first table, which is the one that is exported.
     pub fn list<T, const N: usize>(
         &self,
         page: &mut Page,
@@ -43,31 +44,42 @@ impl PageContext<'_> {
         listed: Paged<T>,
         row: impl FnMut(T) -> [Cell; N],
     ) {
-        let kept = self.lasting_query().into_iter().filter(|(name, _)| !["q", "offset"].contains(name));
-        let search = kept
-            .fold(Form::get("search"), |form, (name, value)| form.hidden(name, value.unwrap_or_default()));
-        let (offset, is_empty) = (self.paging().offset.unwrap_or(0), listed.items.is_empty());
+        let is_empty = listed.items.is_empty();
         if !is_empty || self.query.get("q").is_some() {
-            page.form(search.field(
-                "q",
-                Input::Line("search", "off"),
-                self.query.get("q").unwrap_or_default(),
-            ));
+            page.form(self.search_form());
         }
         page.table(name, columns, listed.items.into_iter().map(row));
-        let from = |key, offset: usize| {
-            Cell::link(self.words.get(key), self.here(&[("offset", Some(&offset.to_string()))]))
-        };
-        let links = [
-            (offset > 0).then(|| from("previous", offset.saturating_sub(PAGE))),
-            listed.next_offset.map(|offset| from("next", offset)),
-            (!is_empty).then(|| {
-                Cell::link(self.words.get("export"), self.here(&[("offset", None), ("format", Some("csv"))]))
-            }),
-        ];
-        if links.iter().any(Option::is_some) {
-            page.add(Block::Links(links.into_iter().flatten().collect()));
+
+        let offset = self.paging().offset.unwrap_or(0);
+        let mut links = Vec::new();
+        if offset > 0 {
+            links.push(self.link_to_offset("previous", offset.saturating_sub(PAGE_SIZE)));
         }
+        if let Some(next) = listed.next_offset {
+            links.push(self.link_to_offset("next", next));
+        }
+        if !is_empty {
+            let address = self.here(&[("offset", None), ("format", Some("csv"))]);
+            links.push(Cell::link(self.words.get("export"), address));
+        }
+        if !links.is_empty() {
+            page.add(Block::Links(links));
+        }
+    }
+
+    /// A link to another page of this list.
+    pub fn link_to_offset(&self, label: &'static str, offset: usize) -> Cell {
+        Cell::link(self.words.get(label), self.here(&[("offset", Some(&offset.to_string()))]))
+    }
+
+    fn search_form(&self) -> Form {
+        let mut form = Form::get("search");
+        for (name, value) in self.lasting_query() {
+            if !["q", "offset"].contains(&name) {
+                form = form.hidden(name, value.unwrap_or_default());
+            }
+        }
+        form.field("q", Input::Line("search", "off"), self.query.get("q").unwrap_or_default())
     }
 
     pub fn is_export(&self) -> bool {
@@ -75,4 +87,4 @@ impl PageContext<'_> {
     }
 }
 
-const PAGE: usize = 50;
+const PAGE_SIZE: usize = 50;

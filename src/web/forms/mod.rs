@@ -1,4 +1,4 @@
-//! What the console and the account pages share: who is there, and the life of a form.
+//! What the console and the account pages share: the signed-in person, and the handling of forms.
 //!
 //! A GET shows a page. A POST to the same address names an action, which needs the session's token,
 //! and for a grave one a confirmation. If it is refused, the page comes back with what was typed.
@@ -13,6 +13,7 @@ use crate::base::secret::same;
 use crate::broker::{Step, Visitor};
 use crate::web::{self, Block, Form, Frame, Page, Params, Request, Response, Surround, Words, with_query};
 
+/// A request for a page by someone who is signed in.
 pub struct PageContext<'a> {
     pub request: &'a Request,
     pub visitor: Visitor,
@@ -77,19 +78,18 @@ pub enum Next {
 impl<'a> PageContext<'a> {
     pub async fn open(request: &'a Request) -> Result<Option<Self>> {
         let Some(visitor) = Visitor::of(request).await? else { return Ok(None) };
-        let (query, form) = (
-            Params::parse(request.http.query_string().as_bytes())?,
-            Params::parse(if request.is_post() { &request.body } else { &[] })?,
-        );
+        let query = Params::parse(request.http.query_string().as_bytes())?;
+        let form = Params::parse(if request.is_post() { &request.body } else { &[] })?;
         let caller = Caller::person(&visitor.account);
         Ok(Some(Self { request, visitor, caller, words: request.words(), query, form, menu: Vec::new() }))
     }
 
     /// Has the person sign in, and come back to this page.
     pub async fn sign_in(request: &Request) -> Result<Response> {
-        let query = Some(request.http.query_string()).filter(|query| !query.is_empty());
-        let path =
-            format!("{}{}", request.own_path(), query.map(|query| format!("?{query}")).unwrap_or_default());
+        let path = match request.http.query_string() {
+            "" => request.own_path().to_owned(),
+            query => format!("{}?{query}", request.own_path()),
+        };
         // A cookie set for `localhost` would not come back to 127.0.0.1.
         let url = request.network.settings.url.parsed();
         if url.host_str() == Some("127.0.0.1")
@@ -100,6 +100,7 @@ impl<'a> PageContext<'a> {
         Visitor::sign_in(request, path).await.map(Response::from)
     }
 
+    /// Answers a GET with `show`, and a POST with `act`.
     pub async fn serve(
         &self,
         show: impl AsyncFn() -> Result<Page>,
@@ -141,9 +142,10 @@ impl<'a> PageContext<'a> {
             Err(refusal) => {
                 let mut page = show().await?;
                 for block in &mut page.blocks {
-                    match block {
-                        Block::Form(form) if form.action == action => form.refill(&self.form),
-                        _ => {}
+                    if let Block::Form(form) = block
+                        && form.action == action
+                    {
+                        form.refill(&self.form);
                     }
                 }
                 self.answer(&page, Some(&refusal))
@@ -151,6 +153,7 @@ impl<'a> PageContext<'a> {
         }
     }
 
+    /// Renders the page with the menu, and with the refusal of a form if there was one.
     pub fn answer(&self, page: &Page, fault: Option<&Refusal>) -> Result<Response> {
         let account = &self.visitor.account;
         let name = account.attributes.get("display_name").and_then(|names| names.first());
@@ -165,13 +168,14 @@ impl<'a> PageContext<'a> {
             is_done: !self.request.is_post() && self.query.get("done").is_some(),
             fault: fault.map(|refusal| web::form_fault(self.request, refusal)),
         };
-        // Neither a form nor a provider's answer can be loaded again.
-        let frame = match self.request.is_post() || self.query.get("state").is_some() {
-            true => Frame::new(self.request),
-            false => Frame::new(self.request).translatable(self.request.own_path(), &self.lasting_query()),
-        };
-        page.render(fault.map_or(StatusCode::OK, |refusal| web::status_of(refusal.kind)), frame, &surround)
-            .map(Response::from)
+        // Changing the language loads the page again, which a form or a provider's answer does not allow.
+        let can_reload = !self.request.is_post() && self.query.get("state").is_none();
+        let mut frame = Frame::new(self.request);
+        if can_reload {
+            frame = frame.translatable(self.request.own_path(), &self.lasting_query());
+        }
+        let status = fault.map_or(StatusCode::OK, |refusal| web::status_of(refusal.kind));
+        page.render(status, frame, &surround).map(Response::from)
     }
 
     pub fn admin(&self) -> Admin<'_> {
@@ -214,6 +218,7 @@ impl<'a> PageContext<'a> {
             .map_err(|_| Refusal::invalid("input", self.words.with("not_a_number", self.words.get(name))))
     }
 
+    /// The query without the parameters that apply to one request only.
     fn lasting_query(&self) -> Vec<(&str, Option<&str>)> {
         self.query
             .pairs()

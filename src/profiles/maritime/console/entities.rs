@@ -9,7 +9,8 @@ use crate::web::forms::{GraveAction, Links, Next, PageContext, unknown_action};
 use crate::web::{Block, Cell, Form, Input, Page};
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
-    let (registry, (org, kind)) = (registry(context).await?, place(context)?);
+    let registry = registry(context).await?;
+    let (org, kind) = org_and_kind(context)?;
     let by_mrn = Order::new("mrn", |entity: &Entity| entity.fields.mrn.clone());
     let (organisation, entities) = registry.entities(org, kind, by_mrn).await?;
     let mut page = context.page(kind.plural());
@@ -25,9 +26,7 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let links = context.links();
     let org = org.to_owned();
     let row = move |entity: Entity| {
-        let name = Some(entity.fields.display_name())
-            .filter(|name| !name.is_empty())
-            .unwrap_or_else(|| entity.fields.mrn.clone());
+        let name = name_or(&entity.fields, &entity.fields.mrn);
         [
             Cell::link(name, address(&links, &org, kind, &entity.fields.mrn)),
             Cell::code(entity.fields.mrn),
@@ -42,7 +41,8 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
 
 /// Without `mrn`, the form for a new one.
 pub async fn one(context: &PageContext<'_>) -> Result<Page> {
-    let (registry, (org, kind)) = (registry(context).await?, place(context)?);
+    let registry = registry(context).await?;
+    let (org, kind) = org_and_kind(context)?;
     let Some(mrn) = context.query.get("mrn") else {
         let organisation = registry.approved(org).await?;
         let start =
@@ -62,10 +62,7 @@ pub async fn one(context: &PageContext<'_>) -> Result<Page> {
     let (organisation, entity) = registry.entity(org, kind, mrn, Role::User).await?;
     let is_admin = registry.roles_in(&organisation).await?.contains(&kind.admin());
     let view = registry.entity_view(&organisation, entity).await?;
-    let mut page = Page::named(
-        context.words,
-        Some(view.fields.display_name()).filter(|name| !name.is_empty()).unwrap_or_else(|| mrn.into()),
-    );
+    let mut page = Page::named(context.words, name_or(&view.fields, mrn));
     page.facts([
         ("mrn", Cell::code(mrn)),
         (
@@ -87,27 +84,27 @@ pub async fn one(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
-    let (registry, (org, kind), mrn) =
-        (registry(context).await?, place(context)?, context.query.require("mrn"));
+    let registry = registry(context).await?;
+    let (org, kind) = org_and_kind(context)?;
+    let mrn = context.query.require("mrn");
     match action {
         "register" => {
             let fields =
                 typed(context, EntityFields { mrn: context.typed("mrn"), ..EntityFields::default() });
-            let made = registry.create_entity(org, kind, fields, None).await?.fields.mrn;
+            let created = registry.create_entity(org, kind, fields, None).await?.fields.mrn;
             // An approver makes the first user of an organisation that they cannot look into.
             let may_see = registry.organisation_for(org, Role::User).await.is_ok();
             Ok(Next::Redirect(if may_see {
-                address(&context.links(), org, kind, &made)
+                address(&context.links(), org, kind, &created)
             } else {
                 context.at("/console/registry", &[])
             }))
         }
         "save" => {
-            let old = registry.entity(org, kind, mrn?, kind.admin()).await?.1.fields;
-            registry
-                .update_entity(org, kind, &old.mrn.clone(), typed(context, old))
-                .await
-                .map(|()| Next::SamePage)
+            let (_, old) = registry.entity(org, kind, mrn?, kind.admin()).await?;
+            let mrn = old.fields.mrn.clone();
+            registry.update_entity(org, kind, &mrn, typed(context, old.fields)).await?;
+            Ok(Next::SamePage)
         }
         "delete_entity" => {
             registry.delete_entity(org, kind, mrn?).await?;
@@ -118,30 +115,34 @@ pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
 }
 
 pub fn certificates(context: &PageContext<'_>, page: &mut Page, all: Vec<CertificateView>, is_admin: bool) {
-    let (words, now) = (context.words, context.request.now);
-    let is_open = |one: &&CertificateView| {
-        now < one.end && one.revoke_reason.as_deref().is_none_or(|reason| reason == "certificatehold")
+    let words = context.words;
+    let now = context.request.now;
+    let is_revocable = |certificate: &&CertificateView| {
+        now < certificate.end
+            && certificate.revoke_reason.as_deref().is_none_or(|reason| reason == "certificatehold")
     };
     let revocable: Vec<_> = all
         .iter()
-        .filter(is_open)
-        .map(|one| (one.serial_number.clone(), one.serial_number.clone()))
+        .filter(is_revocable)
+        .map(|certificate| (certificate.serial_number.clone(), certificate.serial_number.clone()))
         .collect();
-    let rows = all.into_iter().map(|one| {
-        let state = match one.revoke_reason {
+    let rows = all.into_iter().map(|certificate| {
+        let state = match certificate.revoke_reason {
             Some(reason) => Cell::badge(words.with("revoked_as", reason), false),
-            None => Cell::badge(words.get(if now < one.end { "valid" } else { "expired" }), now < one.end),
+            None => Cell::badge(
+                words.get(if now < certificate.end { "valid" } else { "expired" }),
+                now < certificate.end,
+            ),
         };
-        [Cell::code(one.serial_number), one.start.into(), one.end.into(), state]
+        [Cell::code(certificate.serial_number), certificate.start.into(), certificate.end.into(), state]
     });
     page.heading("certificates").table("certificates", ["serial", "since", "valid_until", "state"], rows);
     if is_admin {
         page.form(Form::post("issue").field("csr", Input::Area, "").required());
-        let revoke = Form::post("revoke").grave().field("serial", Input::Select(revocable.clone()), "");
-        page.blocks.extend(
-            (!revocable.is_empty())
-                .then(|| Block::Form(revoke.select("reason", REASONS.map(|(name, _)| name), None))),
-        );
+        if !revocable.is_empty() {
+            let form = Form::post("revoke").grave().field("serial", Input::Select(revocable), "");
+            page.form(form.select("reason", REASONS.map(|(name, _)| name), None));
+        }
     }
 }
 
@@ -162,17 +163,23 @@ pub async fn change_certificates(
                 .link("back", context.here(&[]));
             Ok(Next::Page(page))
         }
-        "revoke" => registry
-            .revoke(org, whose, &context.typed("serial"), context.request.now, &context.typed("reason"))
-            .await
-            .map(|()| Next::SamePage),
+        "revoke" => {
+            let serial = context.typed("serial");
+            registry.revoke(org, whose, &serial, context.request.now, &context.typed("reason")).await?;
+            Ok(Next::SamePage)
+        }
         _ => Err(unknown_action()),
     }
 }
 
-fn place<'a>(context: &'a PageContext<'_>) -> Result<(&'a str, EntityKind)> {
+fn org_and_kind<'a>(context: &'a PageContext<'_>) -> Result<(&'a str, EntityKind)> {
     let kind = EntityKind::ALL.into_iter().find(|kind| context.query.get("kind") == Some(kind.name()));
     Ok((context.query.require("org")?, kind.ok_or_else(|| Refusal::not_found("such kind"))?))
+}
+
+fn name_or(fields: &EntityFields, mrn: &str) -> String {
+    let name = fields.display_name();
+    if name.is_empty() { mrn.into() } else { name }
 }
 
 fn address(links: &Links, org: &str, kind: EntityKind, mrn: &str) -> String {
@@ -190,17 +197,15 @@ fn form(form: Form, kind: EntityKind, fields: &EntityFields) -> Form {
                 .required();
             form.text("email", fields.email.as_ref()).required()
         }
-        EntityKind::Vessel => SHIP_ATTRIBUTES.iter().fold(named(form), |form, (name, claim)| {
-            form.text(
-                claim,
-                fields
-                    .attributes
-                    .iter()
-                    .flatten()
-                    .rfind(|one| one.attribute_name == *name)
-                    .map(|one| &one.attribute_value),
-            )
-        }),
+        EntityKind::Vessel => {
+            let attributes = fields.attributes.as_deref().unwrap_or_default();
+            let mut form = named(form);
+            for (name, claim) in SHIP_ATTRIBUTES {
+                let latest = attributes.iter().rfind(|attribute| attribute.attribute_name == name);
+                form = form.text(claim, latest.map(|attribute| &attribute.attribute_value));
+            }
+            form
+        }
         EntityKind::Service => named(form)
             .text("domains", fields.cert_domain_name.as_ref())
             .text("aboard", fields.vessel.as_ref().map(|vessel| &vessel.mrn))
@@ -218,19 +223,20 @@ fn form(form: Form, kind: EntityKind, fields: &EntityFields) -> Form {
 
 /// What the form does not show stays as it was. The registry drops what the kind does not have.
 fn typed(context: &PageContext<'_>, old: EntityFields) -> EntityFields {
-    let (text, mut attributes) =
-        (|name| context.form.owned(name), old.attributes.clone().unwrap_or_default());
+    let text = |name| context.form.owned(name);
+    let mut attributes = old.attributes.clone().unwrap_or_default();
     for (name, claim) in SHIP_ATTRIBUTES {
-        let shown = attributes.iter().rposition(|one| one.attribute_name == name);
-        let (start, end) = shown
-            .map(|position| attributes.remove(position))
-            .map_or((None, None), |one| (one.start, one.end));
-        attributes.extend(text(claim).map(|attribute_value| Attribute {
-            attribute_name: name.into(),
-            attribute_value,
-            start,
-            end,
-        }));
+        // The form shows the last attribute of each name. Its replacement keeps its period of validity.
+        let mut start = None;
+        let mut end = None;
+        if let Some(position) = attributes.iter().rposition(|attribute| attribute.attribute_name == name) {
+            let shown = attributes.remove(position);
+            start = shown.start;
+            end = shown.end;
+        }
+        if let Some(attribute_value) = text(claim) {
+            attributes.push(Attribute { attribute_name: name.into(), attribute_value, start, end });
+        }
     }
     EntityFields {
         name: text("name"),

@@ -14,9 +14,10 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     const COLUMNS: [&str; 4] = ["organisation", "mrn", "country", "since"];
     let registry = registry(context).await?;
     let mut page = context.page("registry");
-    let by_age = || Order::new("age", |other: &Organisation| place_of_time(other.stamp.created_at));
+    let by_age =
+        || Order::new("age", |organisation: &Organisation| place_of_time(organisation.stamp.created_at));
     if context.query.get("waiting").is_some() {
-        let waiting = found(context, &registry, false, by_age())?;
+        let waiting = matching(context, &registry, false, by_age())?;
         context
             .stored_list(page.heading("applications"), "applications", COLUMNS, waiting, row(context))
             .await?;
@@ -24,7 +25,7 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     }
     if registry.caller.has(Role::ApproveOrg) && !context.is_export() {
         let first = Paging { offset: None, ..context.paging() }
-            .of(found(context, &registry, false, by_age())?)
+            .of(matching(context, &registry, false, by_age())?)
             .await?;
         page.heading("applications").table(
             "applications",
@@ -36,23 +37,24 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
         }
     }
     let own = registry.caller.organisation;
-    let own_first = Order::new(format!("name, after {own:?}"), move |other: &Organisation| {
-        format!("{}{}", u8::from(own != Some(other.stamp.id)), other.fields.name)
+    let own_first = Order::new(format!("name, after {own:?}"), move |organisation: &Organisation| {
+        format!("{}{}", u8::from(own != Some(organisation.stamp.id)), organisation.fields.name)
     });
-    let approved = found(context, &registry, true, own_first)?;
+    let approved = matching(context, &registry, true, own_first)?;
     context
         .stored_list(page.heading("organisations"), "organisations", COLUMNS, approved, row(context))
         .await?;
     Ok(page)
 }
 
-fn found(
+fn matching(
     context: &PageContext<'_>,
     registry: &Registry<'_>,
     approved: bool,
     order: Order<Organisation>,
 ) -> Result<List<Organisation>> {
-    let text = |other: &Organisation| format!("{} {}", other.fields.name, other.fields.mrn);
+    let text =
+        |organisation: &Organisation| format!("{} {}", organisation.fields.name, organisation.fields.mrn);
     Ok(registry.list(context.search().narrow(registry.organisations(approved, order)?, text)))
 }
 
@@ -69,14 +71,17 @@ fn row(context: &PageContext<'_>) -> impl Fn(Organisation) -> [Cell; 4] + use<> 
 }
 
 pub async fn one(context: &PageContext<'_>) -> Result<Page> {
-    let (registry, org) = (registry(context).await?, context.query.require("org")?);
+    let registry = registry(context).await?;
+    let org = context.query.require("org")?;
     let organisation = match registry.approved(org).await {
         Err(_) if registry.caller.has(Role::ApproveOrg) => registry.applicant(org).await?,
-        other => other?,
+        organisation => organisation?,
     };
-    let (roles, is_approved) = (registry.roles_in(&organisation).await?, organisation.approved);
+    let roles = registry.roles_in(&organisation).await?;
+    let is_approved = organisation.approved;
     let view = registry.organisation_view(organisation).await?;
-    let (mut page, fields) = (Page::named(context.words, view.fields.name.clone()), view.fields);
+    let mut page = Page::named(context.words, view.fields.name.clone());
+    let fields = view.fields;
     // An approver must see where an applicant's provider would send people.
     let provider = fields
         .identity_provider_attributes
@@ -95,9 +100,10 @@ pub async fn one(context: &PageContext<'_>) -> Result<Page> {
         ),
     ]);
     if !is_approved {
-        page.form(Form::post("approve"))
-            .blocks
-            .extend(roles.contains(&Role::SiteAdmin).then(|| Block::Form(Form::post("reject").grave())));
+        page.form(Form::post("approve"));
+        if roles.contains(&Role::SiteAdmin) {
+            page.form(Form::post("reject").grave());
+        }
         return Ok(page);
     }
     let address = |path, kind: EntityKind| context.at(path, &[("org", org), ("kind", kind.name())]);
@@ -135,18 +141,18 @@ pub async fn one(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
-    let (registry, org) = (registry(context).await?, context.query.require("org")?);
+    let registry = registry(context).await?;
+    let org = context.query.require("org")?;
     match action {
-        "approve" => drop(registry.approve(org).await?),
-        "reject" | "delete_organisation" => {
-            if action == "reject" {
-                registry.applicant(org).await?;
-            }
-            return registry
-                .delete_organisation(org)
-                .await
-                .map(|()| Next::Redirect(context.at("/console/registry", &[])));
+        "approve" => {
+            registry.approve(org).await?;
         }
+        "reject" => {
+            // Only an applicant can be rejected.
+            registry.applicant(org).await?;
+            return delete(context, &registry, org).await;
+        }
+        "delete_organisation" => return delete(context, &registry, org).await,
         "add_mapping" => {
             let role_name = Role::ALL
                 .into_iter()
@@ -166,6 +172,11 @@ pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
         _ => return change_certificates(context, &registry, action, org, None).await,
     }
     Ok(Next::SamePage)
+}
+
+async fn delete(context: &PageContext<'_>, registry: &Registry<'_>, org: &str) -> Result<Next> {
+    registry.delete_organisation(org).await?;
+    Ok(Next::Redirect(context.at("/console/registry", &[])))
 }
 
 pub const GRAVE_ACTIONS: &[GraveAction] = &[

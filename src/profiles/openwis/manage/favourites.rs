@@ -5,18 +5,18 @@ use serde::de::DeserializeOwned;
 
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::short_digest;
-use crate::profiles::openwis::favourites::{EmailFavourite, Favourites, FtpFavourite};
+use crate::profiles::openwis::favourites::{EmailFavourite, Favourites, FtpFavourite, Tool};
 use crate::web::forms::{GraveAction, Next, PageContext, unknown_action};
 use crate::web::{Cell, Form, Input, Page};
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let Favourites { emails, ftps } = stored(context).await?;
     let email_row = |email: EmailFavourite| {
-        let address = context.at("/account/email", &[("id", &mark(context, &email))]);
+        let address = context.at("/account/email", &[("id", &content_id(context, &email))]);
         [Cell::link(&email.address, address), email.subject.into(), tool(context, email.tool)]
     };
     let ftp_row = |ftp: FtpFavourite| {
-        let address = context.at("/account/ftp", &[("id", &mark(context, &ftp))]);
+        let address = context.at("/account/ftp", &[("id", &content_id(context, &ftp))]);
         [Cell::link(&ftp.host, address), ftp.path.into(), ftp.user.into(), tool(context, ftp.tool)]
     };
     let mut page = context.page("favourites");
@@ -87,26 +87,26 @@ async fn stored(context: &PageContext<'_>) -> Result<Favourites> {
 }
 
 /// Names a favourite by its content, so that a page that is out of date cannot change another.
-fn mark(context: &PageContext<'_>, favourite: &impl Serialize) -> String {
+fn content_id(context: &PageContext<'_>, favourite: &impl Serialize) -> String {
     let keyed =
         context.request.gateway.master.derive(&["favourite", &serde_json::json!(favourite).to_string()]);
     short_digest(&[&crate::base::text::to_hex(keyed.as_ref())])
 }
 
+/// The favourite that the query's `id` names, with its position. `None` without an `id`.
 fn chosen<T: Clone + Serialize>(context: &PageContext<'_>, all: &[T]) -> Result<Option<(usize, T)>> {
-    let find = |id| {
-        all.iter()
-            .cloned()
-            .enumerate()
-            .find(|(_, one)| mark(context, one) == id)
-            .ok_or_else(|| Refusal::not_found("such favourite"))
-    };
-    context.query.get("id").map(find).transpose()
+    let Some(id) = context.query.get("id") else { return Ok(None) };
+    let found = all.iter().cloned().enumerate().find(|(_, favourite)| content_id(context, favourite) == id);
+    found.map(Some).ok_or_else(|| Refusal::not_found("such favourite"))
 }
 
+/// Replaces the chosen favourite with `new`, or appends `new` if none is chosen.
 fn put<T: Clone + Serialize>(context: &PageContext<'_>, all: &mut Vec<T>, new: Option<T>) -> Result<()> {
-    let place = chosen(context, all)?.map_or(all.len()..all.len(), |(position, _)| position..position + 1);
-    all.splice(place, new);
+    if let Some((position, _)) = chosen(context, all)? {
+        all.splice(position..=position, new);
+    } else {
+        all.extend(new);
+    }
     Ok(())
 }
 
@@ -114,23 +114,23 @@ fn email_form(context: &PageContext<'_>, email: EmailFavourite) -> Form {
     Form::post("save")
         .text("email", Some(email.address))
         .required()
-        .field("dispatch", options(context, &["to", "cc", "bcc"]), spelled(email.dispatch))
+        .field("dispatch", options(context, &["to", "cc", "bcc"]), variant_name(email.dispatch))
         .text("subject", Some(email.subject))
         .text("header_line", Some(email.header_line))
-        .field("attachment", options(context, &["attached", "embedded"]), spelled(email.attachment))
+        .field("attachment", options(context, &["attached", "embedded"]), variant_name(email.attachment))
         .text("file_name", Some(email.file_name))
-        .field("tool", options(context, &TOOLS), spelled(email.tool))
+        .field("tool", options(context, &TOOLS), variant_name(email.tool))
 }
 
 fn typed_email(context: &PageContext<'_>) -> Result<EmailFavourite> {
     Ok(EmailFavourite {
         address: context.typed("email"),
         header_line: context.typed("header_line"),
-        dispatch: picked(context, "dispatch")?,
+        dispatch: typed_variant(context, "dispatch")?,
         subject: context.typed("subject"),
-        attachment: picked(context, "attachment")?,
+        attachment: typed_variant(context, "attachment")?,
         file_name: context.typed("file_name"),
-        tool: picked(context, "tool")?,
+        tool: typed_variant(context, "tool")?,
     })
 }
 
@@ -143,7 +143,7 @@ fn ftp_form(context: &PageContext<'_>, ftp: FtpFavourite) -> Form {
         .text("file_name", Some(ftp.file_name))
         .text("username", Some(ftp.user))
         .password("ftp_password")
-        .field("tool", options(context, &TOOLS), spelled(ftp.tool))
+        .field("tool", options(context, &TOOLS), variant_name(ftp.tool))
         .check("passive", ftp.passive)
         .check("check_file_size", ftp.check_file_size)
         .check("encrypted", ftp.encrypted)
@@ -160,7 +160,7 @@ fn typed_ftp(context: &PageContext<'_>) -> Result<FtpFavourite> {
         check_file_size: context.is_checked("check_file_size"),
         file_name: context.typed("file_name"),
         encrypted: context.is_checked("encrypted"),
-        tool: picked(context, "tool")?,
+        tool: typed_variant(context, "tool")?,
     })
 }
 
@@ -168,15 +168,15 @@ fn options(context: &PageContext<'_>, values: &[&'static str]) -> Input {
     Input::Select(values.iter().map(|&value| (value.into(), context.words.get(value).into())).collect())
 }
 
-fn tool(context: &PageContext<'_>, tool: crate::profiles::openwis::favourites::Tool) -> Cell {
-    context.words.find(&spelled(tool)).into()
+fn tool(context: &PageContext<'_>, tool: Tool) -> Cell {
+    context.words.find(&variant_name(tool)).into()
 }
 
-fn spelled(choice: impl Serialize) -> String {
+fn variant_name(choice: impl Serialize) -> String {
     serde_json::json!(choice).as_str().unwrap_or_default().into()
 }
 
-fn picked<T: DeserializeOwned>(context: &PageContext<'_>, name: &str) -> Result<T> {
+fn typed_variant<T: DeserializeOwned>(context: &PageContext<'_>, name: &str) -> Result<T> {
     serde_json::from_value(context.typed(name).into())
         .map_err(|_| Refusal::invalid("favourites", format_args!("`{name}` is none of the choices")))
 }

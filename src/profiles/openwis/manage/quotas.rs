@@ -29,11 +29,12 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn one(context: &PageContext<'_>) -> Result<Page> {
-    let (admin, centre) = (context.admin(), context.query.require("centre")?);
+    let admin = context.admin();
+    let centre = context.query.require("centre")?;
     admin.require_centre(centre)?;
     let quota = admin.quota(centre, context.query.require("username")?).await?;
-    let (mut page, limits) =
-        (Page::named(context.words, context.words.with("quotas_of", &quota.username)), quota.limits);
+    let mut page = Page::named(context.words, context.words.with("quotas_of", &quota.username));
+    let limits = quota.limits;
     page.facts([
         ("centre", Cell::link(centre, context.at("/console/quotas", &[("centre", centre)]))),
         ("state", state(context.words, &quota)),
@@ -49,11 +50,11 @@ pub async fn one(context: &PageContext<'_>) -> Result<Page> {
         ("warn_bytes", limits.warn_bytes),
         ("block_bytes", limits.block_bytes),
     ];
-    page.heading("thresholds").form(
-        thresholds
-            .into_iter()
-            .fold(Form::post("save"), |form, (name, value)| form.number(name, Some(value)).required()),
-    );
+    let mut form = Form::post("save");
+    for (name, value) in thresholds {
+        form = form.number(name, Some(value)).required();
+    }
+    page.heading("thresholds").form(form);
     if limits != admin.config.quotas {
         page.form(Form::post("usual_thresholds"));
     }
@@ -61,10 +62,12 @@ pub async fn one(context: &PageContext<'_>) -> Result<Page> {
 }
 
 pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
-    let (admin, centre, username) =
-        (context.admin(), context.query.require("centre")?, context.query.require("username")?);
+    let admin = context.admin();
+    let centre = context.query.require("centre")?;
+    let username = context.query.require("username")?;
     match action {
-        "blacklist" | "lift" => admin.set_blacklisted(centre, username, action == "blacklist").await?,
+        "blacklist" => admin.set_blacklisted(centre, username, true).await?,
+        "lift" => admin.set_blacklisted(centre, username, false).await?,
         "usual_thresholds" => admin.set_limits(centre, username, None).await?,
         "save" => {
             let limits = QuotaLimits {
@@ -81,10 +84,12 @@ pub async fn change(context: &PageContext<'_>, action: &str) -> Result<Next> {
 }
 
 fn state(words: Words, quota: &Quota) -> Cell {
-    match (quota.blacklisted, quota.warned) {
-        (true, _) => Cell::badge(words.get("blacklisted"), false),
-        (false, true) => Cell::warning(words.get("warned")),
-        (false, false) => Cell::badge(words.get("active"), true),
+    if quota.blacklisted {
+        Cell::badge(words.get("blacklisted"), false)
+    } else if quota.warned {
+        Cell::warning(words.get("warned"))
+    } else {
+        Cell::badge(words.get("active"), true)
     }
 }
 

@@ -7,5 +7,6 @@ pub mod console;
 mod extensions;
 pub mod pages;
 pub mod rest;
+pub mod routes;
 
 pub use self::extensions::{CentrePages, Extensions};

@@ -28,7 +28,13 @@ struct Code {
     expires: Time,
 }
 
-pub async fn route(request: &Request, id: &str, step: &str) -> Result<Response> {
+/// `None` if the address is not a Fedlet portal's. Any method counts, since proxies repeat the browser's own.
+pub async fn route(request: &Request, segments: &[&str]) -> Result<Option<Response>> {
+    let ["fedlet", id, endpoint] = segments else { return Ok(None) };
+    Box::pin(serve(request, id, endpoint)).await.map(Some)
+}
+
+async fn serve(request: &Request, id: &str, endpoint: &str) -> Result<Response> {
     let portal = Portal::find(request, id)?;
     request.note_service(id);
     // Some proxies pass the original query on to us, and it is not ours to judge.
@@ -42,7 +48,7 @@ pub async fn route(request: &Request, id: &str, step: &str) -> Result<Response> 
             .map(String::from)
     };
     let outcome = async {
-        Ok(match step {
+        Ok(match endpoint {
             "auth" => {
                 portal.identify().await?.unwrap_or_else(|| HttpResponse::Unauthorized().finish()).into()
             }

@@ -3,9 +3,11 @@
 pub mod api;
 pub mod certificate;
 pub mod console;
+pub mod keycloak;
 pub mod login;
 pub mod pki;
 pub mod registry;
+pub mod routes;
 
 use std::sync::Arc;
 

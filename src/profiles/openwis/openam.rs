@@ -13,7 +13,17 @@ use crate::protocols::saml::{self, metadata};
 use crate::trust::Binding;
 use crate::web::{self, Request, Response};
 
-pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<Response> {
+/// `None` if the address is not under `/openam/`, or the network does not serve OpenWIS portals.
+pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<Option<Response>> {
+    match segments {
+        ["openam", rest @ ..] if request.network.settings.openwis => {
+            Box::pin(serve(request, method, rest)).await.map(Some)
+        }
+        _ => Ok(None),
+    }
+}
+
+async fn serve(request: &Request, method: &str, segments: &[&str]) -> Result<Response> {
     Ok(match (method, segments) {
         ("GET" | "POST", ["SSORedirect" | "SSOPOST", "metaAlias", "idp"]) => {
             saml::idp::single_sign_on(request).await?

@@ -20,6 +20,20 @@ use crate::platform::http_client::AddressPolicy;
 use crate::trust::{self, Endpoint, LOCAL, Provider, ProviderRole, Service};
 use crate::web::{self, Params, Request, Response, with_query};
 
+/// `None` if the address is not discovery's.
+pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<Option<Response>> {
+    let response = match (method, segments) {
+        ("GET", [] | [""]) => home(request).await?.into(),
+        ("GET" | "POST", ["discovery"]) => Box::pin(page(request)).await?,
+        ("GET", ["discovery", "return"]) => Box::pin(returned(request)).await?,
+        ("GET", ["discovery", "logo"]) => logo(request)?.into(),
+        ("GET" | "POST", ["idpdiscovery", "saml2reader"]) => common_domain::reader(request)?.into(),
+        ("GET" | "POST", ["idpdiscovery", "saml2writer"]) => common_domain::writer(request).await?.into(),
+        _ => return Ok(None),
+    };
+    Ok(Some(response))
+}
+
 /// Sends the person to choose: at a partner's discovery service if one is up, else at our own page.
 pub async fn start(request: &Request, login: &Login) -> Result<HttpResponse> {
     let (service, trust): (Arc<Service>, _) =

@@ -10,6 +10,7 @@ pub mod logout;
 pub mod metadata;
 mod remote;
 pub mod resource;
+mod routes;
 pub mod token;
 pub mod upstream;
 
@@ -20,6 +21,7 @@ use crate::trust::{OidcClient, Service};
 use crate::web::Request;
 
 pub use self::error::{cross_origin, preflight};
+pub use self::routes::route;
 
 /// A service that is an OIDC client, in a circle of this network.
 struct Client {

@@ -14,6 +14,15 @@ use crate::identity::Decline;
 use crate::trust::{LOCAL, Service};
 use crate::web::{self, Frame, Request, Response, with_query};
 
+/// `None` if the address is not the password page.
+pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<Option<Response>> {
+    let response = match (method, segments) {
+        ("GET" | "POST", ["login"]) => Box::pin(password_page(request)).await?,
+        _ => return Ok(None),
+    };
+    Ok(Some(response))
+}
+
 pub fn request_authentication(request: &Request, login: &Login) -> HttpResponse {
     web::redirect(&with_query(&request.network.url("/login"), &[("login", Some(&login.id))]))
 }

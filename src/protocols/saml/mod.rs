@@ -9,6 +9,7 @@ mod message;
 pub mod metadata;
 pub mod publish;
 pub mod response;
+mod routes;
 #[cfg(feature = "samael")]
 mod second_verifier;
 pub mod sp;
@@ -17,6 +18,7 @@ pub mod sp;
 pub use self::binding::signed_part;
 pub use self::binding::{MAX_MESSAGE, decode_posted, redirect_address};
 pub use self::message::header;
+pub use self::routes::route;
 
 pub const SSO_PATH: &str = "/saml/idp/sso";
 pub const ACS_PATH: &str = "/saml/sp/acs";

@@ -8,9 +8,11 @@ mod pages;
 use std::sync::Arc;
 
 use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
 use futures_util::future::join_all;
+use serde_json::json;
 
-pub use self::pages::{confirm, own_page};
+pub use self::pages::confirm;
 use crate::base::error::{Refusal, Result};
 use crate::broker::{Initiator, Leaver, Logout, Progress, Side, Step};
 use crate::platform::http_client::AddressPolicy;
@@ -18,6 +20,19 @@ use crate::protocols::oidc;
 use crate::protocols::saml::logout::Peer;
 use crate::trust::{Provider, ServiceRole};
 use crate::web::{self, Request, Response};
+
+/// `None` if the address is not a step of a logout.
+pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result<Option<Response>> {
+    let response = match (method, segments) {
+        ("GET" | "POST", ["logout"]) => pages::own_page(request).await?,
+        ("GET", ["logout", "frame"]) => frame(request).await?.into(),
+        ("GET", ["logout", "status"]) => status(request).await?.into(),
+        ("GET", ["logout", "continue"]) => Step::ResumeLogout(named_logout(request).await?).into(),
+        ("GET", ["logout", "finish"]) => finish(request).await?,
+        _ => return Ok(None),
+    };
+    Ok(Some(response))
+}
 
 /// The first stage, straight after the sessions have ended.
 pub async fn start(request: &Request, mut logout: Box<Logout>) -> Result<HttpResponse> {
@@ -81,21 +96,25 @@ pub async fn resume(request: &Request, mut logout: Box<Logout>) -> Result<HttpRe
     }
 }
 
-/// The browser's steps: `frame`, `status`, `continue` and `finish`.
-pub async fn step(request: &Request, name: &str) -> Result<Response> {
-    let params = request.params()?;
-    let logout = Logout::resume(request, params.require("id")?).await?;
-    Ok(match name {
-        "frame" => frame(request, &logout, params.require("n")?.parse().unwrap_or(usize::MAX)).await?.into(),
-        "status" => {
-            let waiting = logout.leavers.iter().any(|leaver| leaver.progress == Progress::Asked);
-            web::json(actix_web::http::StatusCode::OK, &serde_json::json!({ "waiting": waiting })).into()
-        }
-        "finish" => answer_initiator(request, &logout)
-            .await?
-            .map_or(Step::ResumeLogout(logout).into(), Response::from),
-        _ => Step::ResumeLogout(logout).into(),
-    })
+/// The logout that the `id` parameter names.
+async fn named_logout(request: &Request) -> Result<Box<Logout>> {
+    Logout::resume(request, request.params()?.require("id")?).await
+}
+
+/// Tells the page of frames whether any service has yet to answer.
+async fn status(request: &Request) -> Result<HttpResponse> {
+    let logout = named_logout(request).await?;
+    let waiting = logout.leavers.iter().any(|leaver| leaver.progress == Progress::Asked);
+    Ok(web::json(StatusCode::OK, &json!({ "waiting": waiting })))
+}
+
+/// Leads from the summary page back to whoever asked for the logout.
+async fn finish(request: &Request) -> Result<Response> {
+    let logout = named_logout(request).await?;
+    match answer_initiator(request, &logout).await? {
+        Some(answer) => Ok(answer.into()),
+        None => Ok(Step::ResumeLogout(logout).into()),
+    }
 }
 
 /// Also says whether the service gets a frame.
@@ -134,7 +153,10 @@ async fn tell_service(
     (outcome.unwrap_or_else(|refusal| unreached(request, leaver, refusal)), has_browser && front.is_some())
 }
 
-async fn frame(request: &Request, logout: &Logout, position: usize) -> Result<HttpResponse> {
+/// What one frame loads: the logout request to one partner.
+async fn frame(request: &Request) -> Result<HttpResponse> {
+    let logout = named_logout(request).await?;
+    let position = request.params()?.require("n")?.parse().unwrap_or(usize::MAX);
     let leaver = logout.leaver(position)?;
     match oidc::logout::client_frame(request, leaver).filter(|_| leaver.side == Side::Service) {
         Some((_, address)) => Ok(web::redirect(&address)),

@@ -4,11 +4,11 @@ use chrono::TimeDelta;
 use percent_encoding::percent_decode_str;
 
 use super::error::{ApiError, OAuthResult};
-use super::jwt::Unverified;
 use super::{Client, issuer, remote};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::same;
 use crate::base::text::from_base64;
+use crate::crypto::jwt::Unverified;
 use crate::web::{Params, Request};
 
 pub const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";

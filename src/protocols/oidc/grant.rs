@@ -11,6 +11,7 @@ use crate::base::clock::{self, Time};
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::random_id;
 use crate::broker::{Admission, Session, SignIn};
+use crate::crypto::jwt::Unverified;
 use crate::identity::{Attributes, OidcReply};
 use crate::policy::Scopes;
 use crate::storage::state::{Slot, Version};
@@ -125,7 +126,7 @@ impl Grant {
     pub async fn open(request: &Request, purpose: Use, text: &str) -> Result<(Self, Ticket)> {
         let ticket: Option<Ticket> = match purpose == Use::Access && text.contains('.') {
             true => {
-                let claims = jwt::Unverified::parse(text)?.verify(&jwt::own_keys(request))?;
+                let claims = Unverified::parse(text)?.verify(&jwt::own_keys(request))?;
                 claims.text("jti").and_then(|id| request.unseal(&[Use::AccessId.name()], id))
             }
             false => request.unseal(&[purpose.name()], text),

@@ -7,12 +7,12 @@ use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
 use serde_json::json;
 
-use super::jwt::{self, Unverified};
 use super::upstream::{as_oidc, verify_from};
-use super::{Client, issuer, remote};
+use super::{Client, issuer, jwt, remote};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::random_id;
 use crate::broker::{Initiator, Leaver, Logout, Progress, Session, Side, Step};
+use crate::crypto::jwt::Unverified;
 use crate::platform::http_client::{self, AddressPolicy};
 use crate::trust::Provider;
 use crate::web::{self, Request, Response, with_query};

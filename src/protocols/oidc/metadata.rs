@@ -4,6 +4,7 @@ use actix_web::HttpResponse;
 use serde_json::json;
 
 use super::{issuer, jwt};
+use crate::crypto::jwt::ACCEPTED;
 use crate::web::{self, Request};
 
 pub fn configuration(request: &Request) -> HttpResponse {
@@ -40,7 +41,7 @@ pub fn configuration(request: &Request) -> HttpResponse {
         "subject_types_supported": ["public", "pairwise"],
         "id_token_signing_alg_values_supported": ["RS256", "ES256"],
         "token_endpoint_auth_methods_supported": any,
-        "token_endpoint_auth_signing_alg_values_supported": jwt::ACCEPTED,
+        "token_endpoint_auth_signing_alg_values_supported": ACCEPTED,
         "introspection_endpoint_auth_methods_supported": confidential,
         "revocation_endpoint_auth_methods_supported": any,
         "code_challenge_methods_supported": ["S256"],

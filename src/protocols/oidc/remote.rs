@@ -12,10 +12,10 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
 
-use super::jwt::Unverified;
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::config::{SecureUrl, is_loopback};
+use crate::crypto::jwt::Unverified;
 use crate::platform::http_client::{self, AddressPolicy};
 use crate::trust::OidcProvider;
 use crate::web::Request;

@@ -13,11 +13,12 @@ use url::form_urlencoded;
 
 use super::claims;
 use super::client_auth::ASSERTION_TYPE;
-use super::jwt::{self, Claims, Unverified};
+use super::jwt;
 use super::remote::{self, Discovery, TENANT};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::{hashed, random_id, same};
 use crate::broker::{self, Attempt, Event, Login};
+use crate::crypto::jwt::{ACCEPTED, Claims, Unverified};
 use crate::identity::{Authentication, Decline, Identity, NameId, Prompt, UpstreamSession};
 use crate::trust::{AuthMethod, OidcProvider, Provider, TokenAlgorithm};
 use crate::web::{self, Params, Request, Response, with_query};
@@ -275,7 +276,7 @@ fn check_id_token(
         issuer,
         keys.clone(),
     )
-    .set_allowed_algs(jwt::ACCEPTED)
+    .set_allowed_algs(ACCEPTED)
     .set_other_audience_verifier_fn(|_| true)
     .set_time_fn(move || earliest);
     let token: CoreIdToken = token.parse().map_err(|_| faulty())?;

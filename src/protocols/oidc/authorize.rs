@@ -3,6 +3,7 @@
 use actix_web::HttpResponse;
 use serde_json::Value;
 
+use super::error::ErrorCode;
 use super::grant::Grant;
 use super::{Client, issuer, logout, realm};
 use crate::base::error::{Refusal, Result};
@@ -37,7 +38,7 @@ pub async fn authorize(request: &Request) -> Result<Response> {
                 cause.clone().by(&client.id).log(&request.network.name)
             );
             redirect
-                .answer(request, &[("error", code), ("error_description", &description)])
+                .answer(request, &[("error", code.as_str()), ("error_description", &description)])
                 .map(Response::from)
         }
     }
@@ -55,12 +56,12 @@ pub fn decline(
     reason: Decline,
 ) -> Result<HttpResponse> {
     let code = match reason {
-        Decline::NeedsInteraction | Decline::NoSuchSubject => "login_required",
-        Decline::Cancelled | Decline::ProviderFailed => "access_denied",
-        Decline::ContextNotMet => "unmet_authentication_requirements",
+        Decline::NeedsInteraction | Decline::NoSuchSubject => ErrorCode::LoginRequired,
+        Decline::Cancelled | Decline::ProviderFailed => ErrorCode::AccessDenied,
+        Decline::ContextNotMet => ErrorCode::UnmetAuthenticationRequirements,
     };
     RegisteredRedirect::check(&Client::find(request, &login_request.service)?, reply)?
-        .answer(request, &[("error", code)])
+        .answer(request, &[("error", code.as_str())])
 }
 
 /// Proof that the client has registered this address. Nothing is sent to a client without one.
@@ -127,7 +128,7 @@ fn differs_in_loopback_port(registered: &str, asked: &str) -> bool {
 }
 
 /// An error goes back to the client under its OAuth code.
-type Checked<T> = Result<T, (&'static str, Refusal)>;
+type Checked<T> = Result<T, (ErrorCode, Refusal)>;
 
 fn read_request(
     request: &Request,
@@ -174,7 +175,7 @@ fn read_request(
         .get("id_token_hint")
         .map(|hint| logout::read_hint(request, hint, Some(&client.id)))
         .transpose();
-    let hinted = hinted.map_err(|cause| ("invalid_request", cause))?.map(|hint| hint.subject);
+    let hinted = hinted.map_err(|cause| (ErrorCode::InvalidRequest, cause))?.map(|hint| hint.subject);
     let alias = params.get("kc_idp_hint").filter(|_| realm(request).is_some()).map(hinted_by_alias);
     let subject_kind = if client.pairwise { SubjectKind::Pairwise } else { SubjectKind::Public };
     Ok(LoginRequest {
@@ -205,7 +206,9 @@ fn read_request(
 }
 
 fn check_flow(client: &Client, params: &Params, reply: &OidcReply) -> Checked<()> {
-    for (name, code) in [("request", "request_not_supported"), ("request_uri", "request_uri_not_supported")] {
+    for (name, code) in
+        [("request", ErrorCode::RequestNotSupported), ("request_uri", ErrorCode::RequestUriNotSupported)]
+    {
         if params.get(name).is_some() {
             return Err((code, Refusal::invalid("request-object", "request objects are not supported")));
         }
@@ -213,16 +216,17 @@ fn check_flow(client: &Client, params: &Params, reply: &OidcReply) -> Checked<()
     match (params.get("response_type"), params.get("response_mode")) {
         (None, _) => Err(invalid("response-type", "`response_type` is missing")),
         (Some("code"), _) if !client.may_use(GrantType::AuthorizationCode) => Err((
-            "unauthorized_client",
+            ErrorCode::UnauthorizedClient,
             Refusal::invalid("grant-type", "`grant_types` lacks authorization_code"),
         )),
         (Some("code"), None | Some("query" | "form_post")) => Ok(()),
         (Some("code"), _) if reply.in_fragment => Ok(()),
-        (Some("code"), Some(other)) => {
-            Err(("invalid_request", Refusal::mismatch("response-mode", ["query", "form_post"], other)))
-        }
+        (Some("code"), Some(other)) => Err((
+            ErrorCode::InvalidRequest,
+            Refusal::mismatch("response-mode", ["query", "form_post"], other),
+        )),
         (Some(other), _) => {
-            Err(("unsupported_response_type", Refusal::mismatch("response-type", "code", other)))
+            Err((ErrorCode::UnsupportedResponseType, Refusal::mismatch("response-type", "code", other)))
         }
     }
 }
@@ -235,7 +239,7 @@ fn read_challenge(client: &Client, params: &Params) -> Checked<Option<String>> {
             Ok(Some(challenge.into()))
         }
         (_, method) => {
-            Err(("invalid_request", Refusal::mismatch("pkce", "a code_challenge by S256", method)))
+            Err((ErrorCode::InvalidRequest, Refusal::mismatch("pkce", "a code_challenge by S256", method)))
         }
     }
 }
@@ -253,7 +257,7 @@ fn read_scopes(request: &Request, client: &Client, params: &Params) -> Checked<V
     crate::base::text::drop_repeats(&mut scopes);
     match scopes.iter().any(|scope| scope == "openid") {
         true => Ok(scopes),
-        false => Err(("invalid_scope", Refusal::invalid("scope", "`scope` lacks openid"))),
+        false => Err((ErrorCode::InvalidScope, Refusal::invalid("scope", "`scope` lacks openid"))),
     }
 }
 
@@ -264,8 +268,8 @@ fn requested_values(claims: &Value, name: &str) -> Vec<String> {
     values.filter_map(Value::as_str).map(Into::into).collect()
 }
 
-fn invalid(check: &'static str, detail: impl std::fmt::Display) -> (&'static str, Refusal) {
-    ("invalid_request", Refusal::invalid(check, detail))
+fn invalid(check: &'static str, detail: impl std::fmt::Display) -> (ErrorCode, Refusal) {
+    (ErrorCode::InvalidRequest, Refusal::invalid(check, detail))
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use chrono::TimeDelta;
 use percent_encoding::percent_decode_str;
 
-use super::error::{ApiError, OAuthResult};
+use super::error::{ApiError, ErrorCode, OAuthResult};
 use super::{Client, issuer, remote};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::same;
@@ -25,7 +25,7 @@ pub async fn authenticate(request: &Request, params: &Params) -> OAuthResult<Cli
         (None, None, None) => params.require("client_id").and_then(|id| by_id(request, id)),
         _ => {
             return Err(ApiError::because(
-                "invalid_request",
+                ErrorCode::InvalidRequest,
                 "client-authentication",
                 "more than one method was used",
             ));
@@ -37,7 +37,7 @@ pub async fn authenticate(request: &Request, params: &Params) -> OAuthResult<Cli
         }
         _ => Ok(client),
     };
-    client.and_then(named).map_err(|refusal| ApiError::new("invalid_client", refusal))
+    client.and_then(named).map_err(|refusal| ApiError::new(ErrorCode::InvalidClient, refusal))
 }
 
 /// RFC 6749 2.3.1 has both parts form-encoded. Many libraries leave that out, so both readings count.

@@ -10,18 +10,83 @@ use crate::web::{self, Request};
 
 pub type OAuthResult<T> = Result<T, ApiError>;
 
+/// The errors of RFC 6749 4.1.2.1 and 5.2, RFC 6750 3.1 and OIDC Core 3.1.2.6.
+#[derive(Clone, Copy)]
+pub enum ErrorCode {
+    AccessDenied,
+    InsufficientScope,
+    InvalidClient,
+    InvalidGrant,
+    InvalidRequest,
+    InvalidScope,
+    InvalidToken,
+    LoginRequired,
+    /// Sent as `invalid_token`, but its challenge names no error (RFC 6750 3.1).
+    MissingToken,
+    RequestNotSupported,
+    RequestUriNotSupported,
+    TemporarilyUnavailable,
+    UnauthorizedClient,
+    UnmetAuthenticationRequirements,
+    UnsupportedGrantType,
+    UnsupportedResponseType,
+}
+
+impl ErrorCode {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::AccessDenied => "access_denied",
+            Self::InsufficientScope => "insufficient_scope",
+            Self::InvalidClient => "invalid_client",
+            Self::InvalidGrant => "invalid_grant",
+            Self::InvalidRequest => "invalid_request",
+            Self::InvalidScope => "invalid_scope",
+            Self::InvalidToken | Self::MissingToken => "invalid_token",
+            Self::LoginRequired => "login_required",
+            Self::RequestNotSupported => "request_not_supported",
+            Self::RequestUriNotSupported => "request_uri_not_supported",
+            Self::TemporarilyUnavailable => "temporarily_unavailable",
+            Self::UnauthorizedClient => "unauthorized_client",
+            Self::UnmetAuthenticationRequirements => "unmet_authentication_requirements",
+            Self::UnsupportedGrantType => "unsupported_grant_type",
+            Self::UnsupportedResponseType => "unsupported_response_type",
+        }
+    }
+
+    fn status(self) -> StatusCode {
+        match self {
+            Self::InvalidClient | Self::InvalidToken | Self::MissingToken => StatusCode::UNAUTHORIZED,
+            Self::InsufficientScope => StatusCode::FORBIDDEN,
+            Self::TemporarilyUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::BAD_REQUEST,
+        }
+    }
+
+    /// The value of `WWW-Authenticate`.
+    fn challenge(self) -> Option<&'static str> {
+        match self {
+            Self::InvalidClient => Some(r#"Basic realm="fedgate""#),
+            Self::MissingToken => Some(r#"Bearer realm="fedgate""#),
+            Self::InvalidToken => Some(r#"Bearer error="invalid_token""#),
+            Self::InsufficientScope => Some(r#"Bearer error="insufficient_scope""#),
+            _ => None,
+        }
+    }
+}
+
 pub struct ApiError {
-    code: &'static str,
+    code: ErrorCode,
     cause: Refusal,
 }
 
 impl ApiError {
     /// An outage is never the caller's fault, whatever was being checked.
-    pub fn new(code: &'static str, cause: Refusal) -> Self {
-        Self { code: if cause.kind == Kind::Unavailable { "temporarily_unavailable" } else { code }, cause }
+    pub fn new(code: ErrorCode, cause: Refusal) -> Self {
+        let code = if cause.kind == Kind::Unavailable { ErrorCode::TemporarilyUnavailable } else { code };
+        Self { code, cause }
     }
 
-    pub fn because(code: &'static str, check: &'static str, detail: impl std::fmt::Display) -> Self {
+    pub fn because(code: ErrorCode, check: &'static str, detail: impl std::fmt::Display) -> Self {
         Self::new(code, Refusal::invalid(check, detail))
     }
 
@@ -30,23 +95,11 @@ impl ApiError {
     }
 
     pub fn render(self, request: &Request) -> HttpResponse {
-        let (status, challenge) = match self.code {
-            "invalid_client" => (StatusCode::UNAUTHORIZED, Some("Basic realm=\"fedgate\"".to_owned())),
-            "invalid_token" if self.cause.check == "no-token" => {
-                (StatusCode::UNAUTHORIZED, Some("Bearer realm=\"fedgate\"".into()))
-            }
-            "invalid_token" => (StatusCode::UNAUTHORIZED, Some("Bearer error=\"invalid_token\"".into())),
-            "insufficient_scope" => {
-                (StatusCode::FORBIDDEN, Some("Bearer error=\"insufficient_scope\"".into()))
-            }
-            "temporarily_unavailable" => (StatusCode::SERVICE_UNAVAILABLE, None),
-            _ => (StatusCode::BAD_REQUEST, None),
-        };
         let description = format!("reference {}", request.log(&self.cause));
-        let mut response =
-            web::json(status, &json!({ "error": self.code, "error_description": description }));
-        if let Some(challenge) = challenge.and_then(|challenge| HeaderValue::try_from(challenge).ok()) {
-            response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge);
+        let body = json!({ "error": self.code.as_str(), "error_description": description });
+        let mut response = web::json(self.code.status(), &body);
+        if let Some(challenge) = self.code.challenge() {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
         }
         response
     }
@@ -54,7 +107,7 @@ impl ApiError {
 
 impl From<Refusal> for ApiError {
     fn from(cause: Refusal) -> Self {
-        Self::new("invalid_request", cause)
+        Self::new(ErrorCode::InvalidRequest, cause)
     }
 }
 

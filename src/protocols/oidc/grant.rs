@@ -144,8 +144,10 @@ impl Grant {
     /// Uses up a code or refresh token. A second use means that it was stolen, so it revokes everything
     /// (RFC 6749 4.1.2, RFC 9700 4.14).
     pub async fn spend(mut self, request: &Request, client: &Client, ticket: &Ticket) -> Result<Self> {
+        let mut is_replay = false;
         let advance = |grant: &mut Self| {
             if !grant.is_latest(ticket) {
+                is_replay = true;
                 return Err(Refusal::invalid(
                     "replay",
                     "this code or refresh token was used before; its tokens are now revoked",
@@ -156,11 +158,13 @@ impl Grant {
                 if grant.is_refreshable(client) { grant.refresh_until.max(request.now) } else { request.now };
             Ok(last_issue + request.gateway.config.tokens.access.0)
         };
-        let (slot, version) = (slot(request, &self.id), std::mem::take(&mut self.version));
-        match slot.update_from(self, version, advance).await {
-            Err(refusal) if refusal.check == "replay" => slot.take().await.and(Err(refusal)),
-            other => other?.ok_or_else(|| Refusal::invalid("replay", "the grant was revoked")),
+        let slot = slot(request, &self.id);
+        let version = std::mem::take(&mut self.version);
+        let updated = slot.update_from(self, version, advance).await;
+        if is_replay {
+            slot.take().await?;
         }
+        updated?.ok_or_else(|| Refusal::invalid("replay", "the grant was revoked"))
     }
 
     pub async fn revoke(&self, request: &Request) -> Result<()> {

@@ -4,7 +4,7 @@ use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use serde_json::{Map, Value, json};
 
-use super::error::{ApiError, OAuthResult};
+use super::error::{ApiError, ErrorCode, OAuthResult};
 use super::grant::{Grant, Ticket, Use};
 use super::token::extend;
 use super::{Client, claims, client_auth, issuer};
@@ -39,16 +39,16 @@ pub async fn bearer(request: &Request) -> Result<Bearer> {
 }
 
 pub async fn userinfo(request: &Request) -> OAuthResult<HttpResponse> {
-    let invalid_token = |cause| ApiError::new("invalid_token", cause);
+    let invalid_token = |cause| ApiError::new(ErrorCode::InvalidToken, cause);
     let in_header = request.bearer_token().map(Into::into);
     let in_form = if request.is_post() { request.params()?.owned("access_token") } else { None };
     let token = in_header
         .or(in_form)
-        .ok_or_else(|| ApiError::because("invalid_token", "no-token", "no access token was sent"))?;
+        .ok_or_else(|| ApiError::because(ErrorCode::MissingToken, "no-token", "no access token was sent"))?;
     let (grant, ticket) = Grant::open(request, Use::Access, &token).await.map_err(invalid_token)?;
     if grant.user.is_none() || !scopes(&grant, &ticket).iter().any(|scope| scope == "openid") {
         return Err(ApiError::because(
-            "insufficient_scope",
+            ErrorCode::InsufficientScope,
             "scope",
             "the token is not for a person's login",
         )
@@ -65,7 +65,7 @@ pub async fn introspect(request: &Request) -> OAuthResult<HttpResponse> {
     let caller = client_auth::authenticate(request, &params).await?;
     if caller.is_public() {
         return Err(ApiError::because(
-            "invalid_client",
+            ErrorCode::InvalidClient,
             "client-authentication",
             "a public client may not introspect",
         )
@@ -89,7 +89,7 @@ pub async fn revoke(request: &Request) -> OAuthResult<HttpResponse> {
         Ok((grant, ..)) if grant.client == caller.id => grant.revoke(request).await?,
         Ok(_) => {
             return Err(ApiError::because(
-                "invalid_grant",
+                ErrorCode::InvalidGrant,
                 "client-binding",
                 "the token is another client's",
             )

@@ -7,7 +7,7 @@ use actix_web::http::StatusCode;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::error::{ApiError, OAuthResult};
+use super::error::{ApiError, ErrorCode, OAuthResult};
 use super::grant::{Grant, Ticket, Use, User};
 use super::{Client, claims, client_auth, issuer, jwt};
 use crate::base::error::{Refusal, Result, require_equal};
@@ -76,7 +76,7 @@ pub async fn token(request: &Request) -> OAuthResult<HttpResponse> {
             "client_credentials" => GrantType::ClientCredentials,
             other => {
                 return Err(ApiError::because(
-                    "unsupported_grant_type",
+                    ErrorCode::UnsupportedGrantType,
                     "grant-type",
                     format_args!("{other:?} is not supported"),
                 ));
@@ -84,7 +84,7 @@ pub async fn token(request: &Request) -> OAuthResult<HttpResponse> {
         };
         if !client.may_use(grant_type) {
             return Err(ApiError::because(
-                "unauthorized_client",
+                ErrorCode::UnauthorizedClient,
                 "grant-type",
                 format_args!("`grant_types` lacks {grant_type:?}"),
             ));
@@ -235,10 +235,10 @@ fn user_of(grant: &Grant) -> Result<&Rc<User>> {
 fn require_within(asked: &[String], allowed: &[String]) -> OAuthResult<()> {
     match asked.iter().all(|scope| allowed.contains(scope)) {
         true => Ok(()),
-        false => Err(ApiError::new("invalid_scope", Refusal::mismatch("scope", allowed, asked))),
+        false => Err(ApiError::new(ErrorCode::InvalidScope, Refusal::mismatch("scope", allowed, asked))),
     }
 }
 
 fn invalid_grant(cause: Refusal) -> ApiError {
-    ApiError::new("invalid_grant", cause)
+    ApiError::new(ErrorCode::InvalidGrant, cause)
 }

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::error::ErrorCode;
 use super::grant::Grant;
-use super::{Client, issuer, logout, realm};
+use super::{Client, dialect, issuer, logout};
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::{from_base64url, hashed};
 use crate::broker::{self, Admission};
@@ -13,7 +13,7 @@ use crate::config::web_address;
 use crate::identity::{
     Comparison, Decline, LoginRequest, OidcReply, Prompt, Reply, RequestedContext, SubjectKind,
 };
-use crate::trust::{CERTIFICATE, GrantType, LOCAL};
+use crate::trust::GrantType;
 use crate::web::{self, Framing, Params, Request, Response, with_query};
 
 pub async fn authorize(request: &Request) -> Result<Response> {
@@ -24,11 +24,12 @@ pub async fn authorize(request: &Request) -> Result<Response> {
         redirect_uri: params.require("redirect_uri").map_err(|refusal| refusal.by(&client.id))?.into(),
         state: params.owned("state"),
         form_post: params.get("response_mode") == Some("form_post"),
-        in_fragment: params.get("response_mode") == Some("fragment") && realm(request).is_some(),
+        in_fragment: params.get("response_mode") == Some("fragment")
+            && dialect::of_request(request).is_some(),
         issuer: issuer(request),
         ..OidcReply::default()
     };
-    let redirect = RegisteredRedirect::check(&client, &reply)?;
+    let redirect = RegisteredRedirect::check(request, &client, &reply)?;
     match read_request(request, &client, &params, reply.clone()) {
         Ok(login_request) => broker::begin(request, login_request).await.map(Response::from),
         Err((code, cause)) => {
@@ -45,7 +46,8 @@ pub async fn authorize(request: &Request) -> Result<Response> {
 }
 
 pub fn admit(request: &Request, admission: &Admission, reply: &OidcReply) -> Result<HttpResponse> {
-    let redirect = RegisteredRedirect::check(&Client::find(request, &admission.request.service)?, reply)?;
+    let redirect =
+        RegisteredRedirect::check(request, &Client::find(request, &admission.request.service)?, reply)?;
     redirect.answer(request, &[("code", &Grant::issue_code(request, admission, reply)?)])
 }
 
@@ -60,7 +62,7 @@ pub fn decline(
         Decline::Cancelled | Decline::ProviderFailed => ErrorCode::AccessDenied,
         Decline::ContextNotMet => ErrorCode::UnmetAuthenticationRequirements,
     };
-    RegisteredRedirect::check(&Client::find(request, &login_request.service)?, reply)?
+    RegisteredRedirect::check(request, &Client::find(request, &login_request.service)?, reply)?
         .answer(request, &[("error", code.as_str())])
 }
 
@@ -68,22 +70,22 @@ pub fn decline(
 struct RegisteredRedirect<'a>(&'a OidcReply);
 
 impl<'a> RegisteredRedirect<'a> {
-    fn check(client: &Client, reply: &'a OidcReply) -> Result<Self> {
+    fn check(request: &Request, client: &Client, reply: &'a OidcReply) -> Result<Self> {
         let asked = &reply.redirect_uri;
         let is_same = |registered: &String| {
             registered == asked || client.native && differs_in_loopback_port(registered, asked)
         };
-        match client.redirect_uris.iter().any(is_same)
-            || client.is_certificate_client && is_localhost_nine(asked)
-        {
-            true => Ok(Self(reply)),
-            false => Err(Refusal::mismatch("redirect-uri", &client.redirect_uris, asked).by(&client.id)),
+        let is_allowed = client.redirect_uris.iter().any(is_same)
+            || dialect::installed(request).is_some_and(|dialect| dialect.allows_redirect_uri(client, asked));
+        if !is_allowed {
+            return Err(Refusal::mismatch("redirect-uri", &client.redirect_uris, asked).by(&client.id));
         }
+        Ok(Self(reply))
     }
 
     fn answer(&self, request: &Request, outcome: &[(&str, &str)]) -> Result<HttpResponse> {
         let common = [("state", self.0.state.as_deref()), ("iss", Some(self.0.issuer.as_str()))];
-        // A known MIR client takes all that follows `&code=`, so the code comes last and never first.
+        // Some clients take all that follows `&code=`, so the code comes last and never first.
         let fields: Vec<_> =
             common.into_iter().chain(outcome.iter().map(|&(name, value)| (name, Some(value)))).collect();
         match (self.0.form_post, self.0.in_fragment) {
@@ -95,22 +97,6 @@ impl<'a> RegisteredRedirect<'a> {
             ))),
             _ => Ok(web::redirect(&with_query(&self.0.redirect_uri, &fields))),
         }
-    }
-}
-
-/// MIR's pattern `http://localhost:9*`, held to a port that starts with 9.
-fn is_localhost_nine(asked: &str) -> bool {
-    asked.starts_with("http://localhost:9")
-        && web_address(asked)
-            .is_some_and(|url| url.host_str() == Some("localhost") && url.fragment().is_none())
-}
-
-/// The provider that one of MIR's `kc_idp_hint` aliases stands for.
-fn hinted_by_alias(alias: &str) -> String {
-    match alias.to_lowercase().as_str() {
-        "certificates" => CERTIFICATE.into(),
-        "users" => LOCAL.into(),
-        short_name => crate::profiles::maritime::registry::partners::provider_id(short_name),
     }
 }
 
@@ -176,7 +162,7 @@ fn read_request(
         .map(|hint| logout::read_hint(request, hint, Some(&client.id)))
         .transpose();
     let hinted = hinted.map_err(|cause| (ErrorCode::InvalidRequest, cause))?.map(|hint| hint.subject);
-    let alias = params.get("kc_idp_hint").filter(|_| realm(request).is_some()).map(hinted_by_alias);
+    let alias = dialect::of_request(request).and_then(|dialect| dialect.provider_hint(params));
     let subject_kind = if client.pairwise { SubjectKind::Pairwise } else { SubjectKind::Public };
     Ok(LoginRequest {
         // Only a form_post answer stays in the browser's history, from where Back would repeat it.

@@ -2,10 +2,12 @@
 
 use serde_json::{Map, Value};
 
+use super::dialect;
 use crate::identity::{Attributes, PROFILE_CLAIM};
-use crate::trust::Trust;
+use crate::web::Request;
 
-pub fn from_attributes(trust: &Trust, client: &str, released: &Attributes) -> Map<String, Value> {
+pub fn from_attributes(request: &Request, client: &str, released: &Attributes) -> Map<String, Value> {
+    let trust = request.trust();
     let renames = &trust.service_settings(client).attribute_names;
     let claim = |(name, values): (&String, &Vec<String>)| {
         let definition = trust.attributes().get(name)?;
@@ -23,7 +25,7 @@ pub fn from_attributes(trust: &Trust, client: &str, released: &Attributes) -> Ma
         .filter_map(|(name, values)| Some((name.strip_prefix(PROFILE_CLAIM)?, values)))
         .filter(|(claim, _)| !PROTOCOL_CLAIMS.contains(claim))
     {
-        let is_list = ["permissions", "roles", "acting_on_behalf_of"].contains(&claim);
+        let is_list = dialect::installed(request).is_some_and(|dialect| dialect.is_list_claim(claim));
         claims.insert(
             claim.into(),
             if is_list { values.clone().into() } else { values.first().cloned().into() },

@@ -8,7 +8,7 @@ use reqwest::header::CONTENT_TYPE;
 use serde_json::json;
 
 use super::upstream::{as_oidc, verify_from};
-use super::{Client, issuer, jwt, remote};
+use super::{Client, dialect, issuer, jwt, remote};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::random_id;
 use crate::broker::{Initiator, Leaver, Logout, Progress, Session, Side, Step};
@@ -26,7 +26,7 @@ pub async fn requested_by_client(request: &Request) -> Result<Response> {
         .transpose()?;
     let redirect_uri = params
         .owned("post_logout_redirect_uri")
-        .or_else(|| super::realm(request).and(params.owned("redirect_uri")));
+        .or_else(|| dialect::of_request(request)?.post_logout_redirect_uri(&params));
     let initiator = match hint.as_ref().map(|hint| hint.client.as_str()).or(params.get("client_id")) {
         Some(client) => {
             redirect_uri.as_deref().map(|uri| require_registered(request, client, uri)).transpose()?;

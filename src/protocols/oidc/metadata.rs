@@ -3,19 +3,16 @@
 use actix_web::HttpResponse;
 use serde_json::json;
 
-use super::{issuer, jwt};
+use super::{dialect, issuer, jwt};
 use crate::crypto::jwt::ACCEPTED;
 use crate::web::{self, Request};
 
 pub fn configuration(request: &Request) -> HttpResponse {
     let trust = request.trust();
-    let url = |path: &str| match KEYCLOAK_PATHS
-        .iter()
-        .find(|(ours, _)| path.strip_prefix("/oidc/") == Some(ours))
-        .filter(|_| super::realm(request).is_some())
+    let url = |ours: &str| match dialect::of_request(request).and_then(|dialect| dialect.endpoint_path(ours))
     {
-        Some((_, theirs)) => format!("{}/protocol/openid-connect/{theirs}", issuer(request)),
-        None => request.network.url(path),
+        Some(path) => issuer(request) + &path,
+        None => request.network.url(ours),
     };
     let definitions = trust.attributes().iter().map(|(_, definition)| definition);
     let scopes: std::collections::BTreeSet<_> =
@@ -64,14 +61,3 @@ pub fn configuration(request: &Request) -> HttpResponse {
 pub fn keys(request: &Request) -> HttpResponse {
     web::document("application/json", json!(jwt::own_keys(request)).to_string())
 }
-
-/// Our endpoints under `/oidc/`, and Keycloak's names for them.
-pub const KEYCLOAK_PATHS: [(&str, &str); 7] = [
-    ("authorize", "auth"),
-    ("token", "token"),
-    ("userinfo", "userinfo"),
-    ("jwks", "certs"),
-    ("introspect", "token/introspect"),
-    ("revoke", "revoke"),
-    ("logout", "logout"),
-];

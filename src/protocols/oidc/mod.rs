@@ -3,6 +3,7 @@
 pub mod authorize;
 mod claims;
 mod client_auth;
+pub mod dialect;
 mod error;
 mod grant;
 pub mod jwt;
@@ -20,6 +21,7 @@ use crate::base::error::{Kind, Refusal, Result};
 use crate::trust::{OidcClient, Service};
 use crate::web::Request;
 
+use self::dialect::issuer;
 pub use self::error::{cross_origin, preflight};
 pub use self::routes::route;
 
@@ -48,23 +50,4 @@ impl std::ops::Deref for Client {
     fn deref(&self) -> &OidcClient {
         &self.settings
     }
-}
-
-/// The Keycloak realms under which the registry's clients know us.
-pub const REALMS: [&str; 2] = ["MCP", "MaritimeCloud"];
-
-/// The realm that was called, if any.
-fn realm(request: &Request) -> Option<&str> {
-    let name = request
-        .http
-        .path()
-        .strip_prefix(request.network.prefix())?
-        .strip_prefix("/auth/realms/")?
-        .split('/')
-        .next()?;
-    REALMS.contains(&name).then_some(name)
-}
-
-fn issuer(request: &Request) -> String {
-    request.network.url(&realm(request).map(|name| format!("/auth/realms/{name}")).unwrap_or_default())
 }

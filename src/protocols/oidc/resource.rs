@@ -158,7 +158,7 @@ async fn person(
         return Ok(Map::from_iter([("sub".into(), grant.client.clone().into())]));
     };
     let released = user.recheck(request, service, scopes(grant, ticket)).await?;
-    let mut claims = claims::from_attributes(&request.trust(), service, &released);
+    let mut claims = claims::from_attributes(request, service, &released);
     claims.insert("sub".into(), user.subject.clone().into());
     Ok(claims)
 }

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::error::{ApiError, ErrorCode, OAuthResult};
 use super::grant::{Grant, Ticket, Use, User};
-use super::{Client, claims, client_auth, issuer, jwt};
+use super::{Client, claims, client_auth, dialect, issuer, jwt};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::{hashed, same, sha256, to_base64url};
 use crate::identity::Attributes;
@@ -28,16 +28,7 @@ struct Tokens {
     #[serde(skip_serializing_if = "Option::is_none")]
     refresh_token: Option<String>,
     #[serde(flatten)]
-    keycloak: Option<KeycloakFields>,
-}
-
-#[derive(Serialize)]
-struct KeycloakFields {
-    refresh_expires_in: i64,
-    #[serde(rename = "not-before-policy")]
-    not_before_policy: i64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    session_state: Option<String>,
+    dialect_fields: Map<String, Value>,
 }
 
 #[derive(Serialize)]
@@ -110,7 +101,9 @@ async fn redeem(request: &Request, client: &Client, params: &Params, code: &str)
     let grant = grant?;
     require_equal("redirect-uri", &user.request.redirect_uri, params.get("redirect_uri"))?;
     check_verifier(user.request.code_challenge.as_deref(), params.get("code_verifier"), client)?;
-    issue(request, client, &grant, None, Some((&user, &released?, user.request.nonce.as_deref())))
+    let released = released?;
+    let subject = Subject { user: &user, released: &released, nonce: user.request.nonce.as_deref() };
+    issue(request, client, &grant, None, Some(subject))
 }
 
 fn check_verifier(challenge: Option<&str>, verifier: Option<&str>, client: &Client) -> Result<()> {
@@ -140,7 +133,8 @@ async fn refresh(request: &Request, client: &Client, params: &Params) -> OAuthRe
             return Err(Refusal::invalid("session", "the session is past its idle or absolute limit"));
         }
         let grant = grant.spend(request, client, &ticket).await?;
-        issue(request, client, &grant, narrowed, Some((user_of(&grant)?, &released, None)))
+        let subject = Subject { user: user_of(&grant)?, released: &released, nonce: None };
+        issue(request, client, &grant, narrowed, Some(subject))
     };
     renew.await.map_err(invalid_grant)
 }
@@ -153,21 +147,32 @@ async fn for_client(request: &Request, client: &Client, params: &Params) -> OAut
     Ok(issue(request, client, &Grant::for_client(request, client, scopes).await?, None, None)?)
 }
 
-/// `login` is the person, what the client may know of them, and the nonce to repeat.
+/// The person whom tokens are for.
+struct Subject<'a> {
+    user: &'a User,
+    /// What the client may know of them.
+    released: &'a Attributes,
+    nonce: Option<&'a str>,
+}
+
+/// `narrowed` is set where a refresh asked for fewer scopes than the grant has.
 fn issue(
     request: &Request,
     client: &Client,
     grant: &Grant,
     narrowed: Option<Vec<String>>,
-    login: Option<(&User, &Attributes, Option<&str>)>,
+    subject: Option<Subject<'_>>,
 ) -> Result<Tokens> {
     let lifetime = request.gateway.config.tokens.access.0;
-    let (expires, scopes) =
-        (request.now + lifetime, narrowed.clone().unwrap_or_else(|| grant.scopes.clone()));
-    let (issuer, scope, in_realm) = (issuer(request), scopes.join(" "), super::realm(request).is_some());
-    let user = login.map(|(user, ..)| user);
+    let expires = request.now + lifetime;
+    let scopes = narrowed.as_ref().unwrap_or(&grant.scopes);
+    let has_openid = scopes.iter().any(|scope| scope == "openid");
+    let scope = scopes.join(" ");
+    let issuer = issuer(request);
+    let dialect = dialect::of_request(request);
+    let user = subject.as_ref().map(|subject| subject.user);
     let attributes =
-        login.map(|(_, released, _)| claims::from_attributes(&request.trust(), &client.id, released));
+        subject.as_ref().map(|subject| claims::from_attributes(request, &client.id, subject.released));
     let authentication = user.map(|user| &user.sign_in.authentication);
     let common = CommonClaims {
         iss: &issuer,
@@ -179,41 +184,70 @@ fn issue(
         attributes: attributes.as_ref(),
     };
 
-    let access_token = if client.jwt_access_tokens || in_realm {
-        let mut claims = Map::new();
+    let access_token = if client.jwt_access_tokens || dialect.is_some() {
         let id = grant.ticket(request, Use::AccessId, expires, narrowed)?;
-        let audience = if client.audiences.is_empty() { json!(issuer) } else { json!(client.audiences) };
-        extend(&mut claims, json!(common));
-        extend(&mut claims, json!({ "aud": audience, "client_id": client.id, "scope": scope, "jti": id }));
-        // Keycloak marks the kind of token in a claim, and its adapters insist on that.
-        extend(
-            &mut claims,
-            json!({ "typ": in_realm.then_some("Bearer"), "azp": in_realm.then_some(&client.id) }),
-        );
-        jwt::sign(request, client.signing_algorithm, if in_realm { "JWT" } else { "at+jwt" }, &claims)?
+        sign_access_token(request, client, &common, &scope, &id)?
     } else {
         grant.ticket(request, Use::Access, expires, narrowed)?
     };
-    let id_token = login.filter(|_| scopes.iter().any(|scope| scope == "openid")).map(|(user, _, nonce)| {
-        let at_hash = to_base64url(sha256(&access_token).as_ref().get(..16).unwrap_or_default());
-        let claims = IdClaims { common, aud: &client.id, sid: &user.session_index, nonce, at_hash };
-        jwt::sign(request, client.signing_algorithm, "JWT", &claims)
-    });
-    let refresh_token =
-        grant.is_refreshable(client).then(|| grant.ticket(request, Use::Refresh, grant.refresh_until, None));
+    let id_token = match &subject {
+        Some(subject) if has_openid => Some(sign_id_token(request, client, common, subject, &access_token)?),
+        _ => None,
+    };
+    let refresh_token = if grant.is_refreshable(client) {
+        Some(grant.ticket(request, Use::Refresh, grant.refresh_until, None)?)
+    } else {
+        None
+    };
+    let mut dialect_fields = Map::new();
+    if let Some(dialect) = dialect {
+        let session_index = user.map(|user| user.session_index.as_str());
+        let fields = dialect.token_response_fields(grant.refresh_until - request.now, session_index);
+        extend(&mut dialect_fields, fields);
+    }
     Ok(Tokens {
         access_token,
         token_type: "Bearer",
         expires_in: lifetime.num_seconds(),
         scope,
-        id_token: id_token.transpose()?,
-        refresh_token: refresh_token.transpose()?,
-        keycloak: in_realm.then(|| KeycloakFields {
-            refresh_expires_in: (grant.refresh_until - request.now).num_seconds(),
-            not_before_policy: 0,
-            session_state: user.map(|user| user.session_index.clone()),
-        }),
+        id_token,
+        refresh_token,
+        dialect_fields,
     })
+}
+
+/// RFC 9068, or the dialect's form of it.
+fn sign_access_token(
+    request: &Request,
+    client: &Client,
+    common: &CommonClaims<'_>,
+    scope: &str,
+    id: &str,
+) -> Result<String> {
+    let audience = if client.audiences.is_empty() { json!(common.iss) } else { json!(client.audiences) };
+    let mut claims = Map::new();
+    extend(&mut claims, json!(common));
+    extend(&mut claims, json!({ "aud": audience, "client_id": client.id, "scope": scope, "jti": id }));
+    let mut typ = "at+jwt";
+    if let Some(dialect) = dialect::of_request(request) {
+        extend(&mut claims, dialect.access_token_claims(&client.id));
+        typ = "JWT";
+    }
+    jwt::sign(request, client.signing_algorithm, typ, &claims)
+}
+
+fn sign_id_token(
+    request: &Request,
+    client: &Client,
+    common: CommonClaims<'_>,
+    subject: &Subject<'_>,
+    access_token: &str,
+) -> Result<String> {
+    // The left half of the hash (OIDC Core 3.1.3.6).
+    let at_hash = to_base64url(sha256(access_token).as_ref().get(..16).unwrap_or_default());
+    let claims =
+        IdClaims { common, aud: &client.id, sid: &subject.user.session_index, nonce: subject.nonce, at_hash };
+    jwt::sign(request, client.signing_algorithm, "JWT", &claims)
 }
 
 /// Adds the members of `more` that are not null.

@@ -64,6 +64,13 @@ pub fn to_attributes(claims: &Map<String, Value>) -> Attributes {
     attributes
 }
 
+/// Adds the members of `more` that are not null.
+pub fn extend(claims: &mut Map<String, Value>, more: Value) {
+    if let Value::Object(members) = more {
+        claims.extend(members.into_iter().filter(|(_, value)| !value.is_null()));
+    }
+}
+
 const ADDRESS_PARTS: [&str; 5] = ["street_address", "postal_code", "region", "locality", "country"];
 
 /// No attribute can take one of these names, whatever it is renamed to.

@@ -4,9 +4,9 @@ use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use serde_json::{Map, Value, json};
 
+use super::claims::extend;
 use super::error::{ApiError, ErrorCode, OAuthResult};
 use super::grant::{Grant, Ticket, Use};
-use super::token::extend;
 use super::{Client, claims, client_auth, issuer};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::broker::SignIn;

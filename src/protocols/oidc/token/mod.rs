@@ -1,0 +1,78 @@
+//! The token endpoint. Each grant type has a file of its own.
+
+mod authorization_code;
+mod client_credentials;
+mod refresh_token;
+mod response;
+
+use std::rc::Rc;
+
+use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
+
+use super::error::{ApiError, ErrorCode, OAuthResult};
+use super::grant::{Grant, Ticket, Use, User};
+use super::{Client, client_auth};
+use crate::base::error::{Refusal, Result, require_equal};
+use crate::trust::GrantType;
+use crate::web::{self, Params, Request};
+
+pub async fn token(request: &Request) -> OAuthResult<HttpResponse> {
+    let params = request.params()?;
+    let client = client_auth::authenticate(request, &params).await?;
+    let grant_type = read_grant_type(&client, &params).map_err(|error| error.by(&client.id))?;
+    // The other grants are boxed, so that the future of a login's code stays small.
+    let tokens = match grant_type {
+        GrantType::AuthorizationCode => authorization_code::grant(request, &client, &params).await,
+        GrantType::RefreshToken => Box::pin(refresh_token::grant(request, &client, &params)).await,
+        GrantType::ClientCredentials => Box::pin(client_credentials::grant(request, &client, &params)).await,
+    };
+    let tokens = tokens.map_err(|error| error.by(&client.id))?;
+    Ok(web::json(StatusCode::OK, &tokens))
+}
+
+/// The grant type that is asked for, which the client must be registered to use.
+fn read_grant_type(client: &Client, params: &Params) -> OAuthResult<GrantType> {
+    let grant_type = match params.require("grant_type")? {
+        "authorization_code" => GrantType::AuthorizationCode,
+        "refresh_token" => GrantType::RefreshToken,
+        "client_credentials" => GrantType::ClientCredentials,
+        other => {
+            return Err(ApiError::because(
+                ErrorCode::UnsupportedGrantType,
+                "grant-type",
+                format_args!("{other:?} is not supported"),
+            ));
+        }
+    };
+    if !client.may_use(grant_type) {
+        return Err(ApiError::because(
+            ErrorCode::UnauthorizedClient,
+            "grant-type",
+            format_args!("`grant_types` lacks {grant_type:?}"),
+        ));
+    }
+    Ok(grant_type)
+}
+
+/// Opens a code or refresh token, which must have been issued to this client.
+async fn open_own(request: &Request, client: &Client, purpose: Use, text: &str) -> Result<(Grant, Ticket)> {
+    let (grant, ticket) = Grant::open(request, purpose, text).await?;
+    require_equal("client-binding", &grant.client, Some(&client.id))?;
+    Ok((grant, ticket))
+}
+
+fn user_of(grant: &Grant) -> Result<&Rc<User>> {
+    grant.user.as_ref().ok_or_else(|| Refusal::invalid("grant-type", "this grant names no person"))
+}
+
+fn require_within(asked: &[String], allowed: &[String]) -> OAuthResult<()> {
+    if !asked.iter().all(|scope| allowed.contains(scope)) {
+        return Err(ApiError::new(ErrorCode::InvalidScope, Refusal::mismatch("scope", allowed, asked)));
+    }
+    Ok(())
+}
+
+fn invalid_grant(cause: Refusal) -> ApiError {
+    ApiError::new(ErrorCode::InvalidGrant, cause)
+}

@@ -1,0 +1,156 @@
+//! Makes the tokens of a grant, whatever its type.
+
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+
+use crate::base::error::Result;
+use crate::base::secret::{sha256, to_base64url};
+use crate::identity::Attributes;
+use crate::protocols::oidc::claims::{self, extend};
+use crate::protocols::oidc::grant::{Grant, Use, User};
+use crate::protocols::oidc::{Client, dialect, issuer, jwt};
+use crate::web::Request;
+
+/// RFC 6749 5.1.
+#[derive(Serialize)]
+pub struct Tokens {
+    access_token: String,
+    token_type: &'static str,
+    expires_in: i64,
+    scope: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    id_token: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    refresh_token: Option<String>,
+    #[serde(flatten)]
+    dialect_fields: Map<String, Value>,
+}
+
+#[derive(Serialize)]
+struct CommonClaims<'a> {
+    iss: &'a str,
+    sub: &'a str,
+    iat: i64,
+    exp: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    auth_time: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    acr: Option<&'a str>,
+    /// None of them has the name of a protocol claim.
+    #[serde(flatten)]
+    attributes: Option<&'a Map<String, Value>>,
+}
+
+#[derive(Serialize)]
+struct IdClaims<'a> {
+    #[serde(flatten)]
+    common: CommonClaims<'a>,
+    aud: &'a str,
+    sid: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    nonce: Option<&'a str>,
+    at_hash: String,
+}
+
+/// The person whom tokens are for.
+pub struct Subject<'a> {
+    pub user: &'a User,
+    /// What the client may know of them.
+    pub released: &'a Attributes,
+    pub nonce: Option<&'a str>,
+}
+
+/// `narrowed` is set where a refresh asked for fewer scopes than the grant has.
+pub fn issue(
+    request: &Request,
+    client: &Client,
+    grant: &Grant,
+    narrowed: Option<Vec<String>>,
+    subject: Option<Subject<'_>>,
+) -> Result<Tokens> {
+    let lifetime = request.gateway.config.tokens.access.0;
+    let expires = request.now + lifetime;
+    let scopes = narrowed.as_ref().unwrap_or(&grant.scopes);
+    let has_openid = scopes.iter().any(|scope| scope == "openid");
+    let scope = scopes.join(" ");
+    let issuer = issuer(request);
+    let dialect = dialect::of_request(request);
+    let user = subject.as_ref().map(|subject| subject.user);
+    let attributes =
+        subject.as_ref().map(|subject| claims::from_attributes(request, &client.id, subject.released));
+    let authentication = user.map(|user| &user.sign_in.authentication);
+    let common = CommonClaims {
+        iss: &issuer,
+        sub: user.map_or(&client.id, |user| &user.subject),
+        iat: request.now.timestamp(),
+        exp: expires.timestamp(),
+        auth_time: authentication.and_then(|authentication| authentication.at).map(|at| at.timestamp()),
+        acr: authentication.and_then(|authentication| authentication.context.as_deref()),
+        attributes: attributes.as_ref(),
+    };
+
+    let access_token = if client.jwt_access_tokens || dialect.is_some() {
+        let id = grant.ticket(request, Use::AccessId, expires, narrowed)?;
+        sign_access_token(request, client, &common, &scope, &id)?
+    } else {
+        grant.ticket(request, Use::Access, expires, narrowed)?
+    };
+    let id_token = match &subject {
+        Some(subject) if has_openid => Some(sign_id_token(request, client, common, subject, &access_token)?),
+        _ => None,
+    };
+    let refresh_token = if grant.is_refreshable(client) {
+        Some(grant.ticket(request, Use::Refresh, grant.refresh_until, None)?)
+    } else {
+        None
+    };
+    let mut dialect_fields = Map::new();
+    if let Some(dialect) = dialect {
+        let session_index = user.map(|user| user.session_index.as_str());
+        let fields = dialect.token_response_fields(grant.refresh_until - request.now, session_index);
+        extend(&mut dialect_fields, fields);
+    }
+    Ok(Tokens {
+        access_token,
+        token_type: "Bearer",
+        expires_in: lifetime.num_seconds(),
+        scope,
+        id_token,
+        refresh_token,
+        dialect_fields,
+    })
+}
+
+/// RFC 9068, or the dialect's form of it.
+fn sign_access_token(
+    request: &Request,
+    client: &Client,
+    common: &CommonClaims<'_>,
+    scope: &str,
+    id: &str,
+) -> Result<String> {
+    let audience = if client.audiences.is_empty() { json!(common.iss) } else { json!(client.audiences) };
+    let mut claims = Map::new();
+    extend(&mut claims, json!(common));
+    extend(&mut claims, json!({ "aud": audience, "client_id": client.id, "scope": scope, "jti": id }));
+    let mut typ = "at+jwt";
+    if let Some(dialect) = dialect::of_request(request) {
+        extend(&mut claims, dialect.access_token_claims(&client.id));
+        typ = "JWT";
+    }
+    jwt::sign(request, client.signing_algorithm, typ, &claims)
+}
+
+fn sign_id_token(
+    request: &Request,
+    client: &Client,
+    common: CommonClaims<'_>,
+    subject: &Subject<'_>,
+    access_token: &str,
+) -> Result<String> {
+    // The left half of the hash (OIDC Core 3.1.3.6).
+    let at_hash = to_base64url(sha256(access_token).as_ref().get(..16).unwrap_or_default());
+    let claims =
+        IdClaims { common, aud: &client.id, sid: &subject.user.session_index, nonce: subject.nonce, at_hash };
+    jwt::sign(request, client.signing_algorithm, "JWT", &claims)
+}

@@ -3,7 +3,7 @@
 
 use chrono::TimeDelta;
 use openidconnect::core::{CoreJsonWebKey, CoreJsonWebKeySet, CoreJwsSigningAlgorithm as Algorithm};
-use openidconnect::{JsonWebKey, JsonWebKeyId};
+use openidconnect::{JsonWebKey, JsonWebKeyAlgorithm, JsonWebKeyId, JsonWebKeyUse, JwsSigningAlgorithm};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
@@ -37,6 +37,7 @@ const MAX_CANDIDATES: usize = 8;
 pub struct Unverified<'a> {
     header: Header,
     claims: Map<String, Value>,
+    payload: Vec<u8>,
     signed: &'a str,
     signature: Vec<u8>,
 }
@@ -46,13 +47,20 @@ struct Header {
     alg: Algorithm,
     kid: Option<JsonWebKeyId>,
     typ: Option<String>,
+    cty: Option<Value>,
     crit: Option<Value>,
 }
 
 /// The claims of a token whose signature holds.
 pub struct Claims {
     pub all: Map<String, Value>,
-    pub kind: Option<String>,
+    /// The header's `typ`.
+    pub typ: Option<String>,
+    /// Whether the header has a `cty`, which says that the payload is something other than claims.
+    pub has_content_type: bool,
+    /// Whether the header fits more than one key of the set.
+    pub has_ambiguous_key: bool,
+    payload: Vec<u8>,
 }
 
 impl<'a> Unverified<'a> {
@@ -61,19 +69,17 @@ impl<'a> Unverified<'a> {
             return Err(Refusal::invalid("jwt", format_args!("the JWT has more than {MAX_TOKEN} bytes")));
         }
         let (signed, signature) = token.rsplit_once('.').ok_or_else(not_a_jwt)?;
-        let (header, claims) = signed.split_once('.').ok_or_else(not_a_jwt)?;
+        let (header, payload) = signed.split_once('.').ok_or_else(not_a_jwt)?;
         if header.len() > MAX_HEADER {
             return Err(Refusal::invalid(
                 "jwt",
                 format_args!("the JWT's header has more than {MAX_HEADER} bytes"),
             ));
         }
-        Ok(Self {
-            header: read_part(header)?,
-            claims: read_part(claims)?,
-            signed,
-            signature: from_base64url(signature).ok_or_else(not_a_jwt)?,
-        })
+        let header = parse_json(&decode(header)?)?;
+        let payload = decode(payload)?;
+        let claims = parse_json(&payload)?;
+        Ok(Self { header, claims, payload, signed, signature: decode(signature)? })
     }
 
     /// Only for finding the keys to check it with.
@@ -110,7 +116,14 @@ impl<'a> Unverified<'a> {
                 self.header.kid.as_deref(),
             ));
         }
-        Ok(Claims { all: self.claims, kind: self.header.typ })
+        let has_ambiguous_key = self.candidates(keys).filter(|key| suits(key, &self.header.alg)).count() > 1;
+        Ok(Claims {
+            all: self.claims,
+            typ: self.header.typ,
+            has_content_type: self.header.cty.is_some(),
+            has_ambiguous_key,
+            payload: self.payload,
+        })
     }
 
     fn is_signed_by(&self, keys: &CoreJsonWebKeySet) -> bool {
@@ -128,12 +141,27 @@ impl<'a> Unverified<'a> {
     }
 }
 
-fn read_part<T: DeserializeOwned>(encoded: &str) -> Result<T> {
-    let json = from_base64url(encoded).ok_or_else(not_a_jwt)?;
-    if count_values(&json) > MAX_VALUES {
+/// Whether the key's type, `use` and `alg` allow a signature by this algorithm (RFC 7517 4).
+fn suits(key: &CoreJsonWebKey, algorithm: &Algorithm) -> bool {
+    let allows_algorithm = match key.signing_alg() {
+        JsonWebKeyAlgorithm::Unspecified => true,
+        JsonWebKeyAlgorithm::Algorithm(only) => only == algorithm,
+        JsonWebKeyAlgorithm::Unsupported => false,
+    };
+    allows_algorithm
+        && key.key_use().is_none_or(JsonWebKeyUse::allows_signature)
+        && algorithm.key_type().as_ref() == Some(key.key_type())
+}
+
+fn decode(part: &str) -> Result<Vec<u8>> {
+    from_base64url(part).ok_or_else(not_a_jwt)
+}
+
+fn parse_json<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
+    if count_values(json) > MAX_VALUES {
         return Err(Refusal::invalid("jwt", format_args!("the JWT has more than {MAX_VALUES} JSON values")));
     }
-    serde_json::from_slice(&json).map_err(|_| not_a_jwt())
+    serde_json::from_slice(json).map_err(|_| not_a_jwt())
 }
 
 /// Never too few: every value but the outermost follows a `[`, `{` or `,` outside a string.
@@ -163,6 +191,11 @@ fn is_short_rsa(key: &CoreJsonWebKey) -> bool {
 }
 
 impl Claims {
+    /// Whether the payload reads as a `T`. Unlike [`Self::all`], that also notices a repeated claim.
+    pub fn conform_to<T: DeserializeOwned>(&self) -> bool {
+        serde_json::from_slice::<T>(&self.payload).is_ok()
+    }
+
     pub fn text(&self, name: &str) -> Option<&str> {
         self.all.get(name)?.as_str().filter(|text| !text.is_empty())
     }

@@ -7,8 +7,8 @@ use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
 use serde_json::json;
 
-use super::upstream::{as_oidc, verify_from};
-use super::{Client, dialect, issuer, jwt, remote};
+use super::upstream::as_oidc;
+use super::{Client, dialect, issuer, jwt, provider_token, remote};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::random_id;
 use crate::broker::{Initiator, Leaver, Logout, Progress, Session, Side, Step};
@@ -76,7 +76,8 @@ pub(super) struct Hint {
 pub(super) fn read_hint(request: &Request, token: &str, expected_client: Option<&str>) -> Result<Hint> {
     let claims = Unverified::parse(token)?.verify(&jwt::own_keys(request))?;
     require_equal("issuer", &issuer(request), claims.text("iss"))?;
-    require_equal("id-token", "JWT", claims.text("typ").or(claims.kind.as_deref()))?;
+    // A dialect's access token has the header of an ID token, and its type in a claim.
+    require_equal("id-token", "JWT", claims.text("typ").or(claims.typ.as_deref()))?;
     let client = claims.text("aud").unwrap_or_default();
     expected_client.map(|expected| require_equal("audience", expected, Some(client))).transpose()?;
     let session = claims.text("sid").and_then(|index| Session::id_behind(request, client, index));
@@ -146,8 +147,13 @@ pub async fn told_by_provider(request: &Request, provider_id: &str) -> Result<Re
     let outcome = async {
         let provider: Arc<Provider> = request.member(provider_id).await?;
         let discovery = remote::discover(request, as_oidc(&provider)?).await?;
-        let (claims, _) =
-            verify_from(request, &provider, &discovery, request.params()?.require("logout_token")?).await?;
+        let claims = provider_token::verify(
+            request,
+            &provider,
+            &discovery,
+            request.params()?.require("logout_token")?,
+        )
+        .await?;
         let is_logout = claims
             .all
             .get("events")

@@ -9,6 +9,7 @@ mod grant;
 pub mod jwt;
 pub mod logout;
 pub mod metadata;
+mod provider_token;
 mod remote;
 pub mod resource;
 mod routes;

@@ -3,22 +3,18 @@
 use std::sync::Arc;
 
 use actix_web::HttpResponse;
-use openidconnect::core::{CoreIdToken, CoreIdTokenVerifier, CoreJsonWebKeySet};
-use openidconnect::{ClientId, IssuerUrl, Nonce};
 use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use url::form_urlencoded;
 
-use super::claims;
 use super::client_auth::ASSERTION_TYPE;
-use super::jwt;
 use super::remote::{self, Discovery, TENANT};
+use super::{claims, jwt, provider_token};
 use crate::base::error::{Refusal, Result, require_equal};
-use crate::base::secret::{hashed, random_id, same};
+use crate::base::secret::{hashed, random_id};
 use crate::broker::{self, Attempt, Event, Login};
-use crate::crypto::jwt::{ACCEPTED, Claims, Unverified};
 use crate::identity::{Authentication, Decline, Identity, NameId, Prompt, UpstreamSession};
 use crate::trust::{AuthMethod, OidcProvider, Provider, TokenAlgorithm};
 use crate::web::{self, Params, Request, Response, with_query};
@@ -114,8 +110,9 @@ async fn redeem(
 ) -> Result<Identity> {
     let settings = as_oidc(provider)?;
     let tokens = exchange(request, provider, discovery, attempt, code).await?;
-    let (claims, keys) = verify_from(request, provider, discovery, &tokens.id_token).await?;
-    check_id_token(request, settings, &tokens.id_token, &claims, &keys, attempt)?;
+    let claims =
+        provider_token::verify_id_token(request, provider, discovery, &tokens.id_token, &attempt.nonce)
+            .await?;
     let subject =
         claims.text("sub").ok_or_else(|| Refusal::invalid("identifier", "the ID token's sub is empty"))?;
 
@@ -208,79 +205,6 @@ fn auth_method(settings: &OidcProvider, discovery: &Discovery) -> AuthMethod {
         }
         Some(_) => AuthMethod::ClientSecretBasic,
     })
-}
-
-/// What every token of a provider must pass: signature, issuer, audience and time.
-pub(super) async fn verify_from(
-    request: &Request,
-    provider: &Provider,
-    discovery: &Discovery,
-    token: &str,
-) -> Result<(Claims, Arc<CoreJsonWebKeySet>)> {
-    let (settings, token) = (as_oidc(provider)?, Unverified::parse(token)?);
-    let keys =
-        remote::keys_for(request, discovery.jwks_uri.as_str(), settings.address_policy, &token).await?;
-    let claims = token.verify(&keys)?;
-    let tenant = claims
-        .text("tid")
-        .filter(|tenant| settings.tenants.iter().any(|allowed| allowed.eq_ignore_ascii_case(tenant)));
-    if !settings.tenants.is_empty() && tenant.is_none() {
-        return Err(Refusal::mismatch("tenant", &settings.tenants, claims.text("tid")));
-    }
-    require_equal(
-        "issuer",
-        &tenant.map_or(discovery.issuer.clone(), |tenant| discovery.issuer.replace(TENANT, tenant)),
-        claims.text("iss"),
-    )?;
-    let audiences = claims.audiences();
-    if !audiences.contains(&settings.client_id.as_str()) {
-        return Err(Refusal::mismatch("audience", &settings.client_id, audiences));
-    }
-    if audiences.len() > 1 || claims.text("azp").is_some() {
-        require_equal("audience", &settings.client_id, claims.text("azp"))?;
-    }
-    claims.require_current(
-        request.now,
-        request.skew(request.trust().provider_settings(&provider.id).clock_skew),
-    )?;
-    Ok((claims, keys))
-}
-
-fn check_id_token(
-    request: &Request,
-    settings: &OidcProvider,
-    token: &str,
-    claims: &Claims,
-    keys: &CoreJsonWebKeySet,
-    attempt: &Attempt,
-) -> Result<()> {
-    if !claims.text("nonce").is_some_and(|nonce| same(nonce, &attempt.nonce)) {
-        return Err(Refusal::invalid("nonce", "expected the nonce of this login, got another or none"));
-    }
-    let asserted = claims::to_attributes(&claims.all);
-    for (name, allowed) in &settings.require_claims {
-        if !asserted.get(name).is_some_and(|values| values.iter().any(|value| allowed.contains(value))) {
-            return Err(Refusal::invalid(
-                "required-claim",
-                format_args!("expected {name} to be one of {allowed:?}"),
-            ));
-        }
-    }
-    // Our own checks come first because they can name values; the library holds the token to the rest
-    // of OIDC Core 3.1.3.7. Its messages can quote claims, so they stay out of the log.
-    let faulty = || Refusal::invalid("id-token", "the ID token has a malformed header or standard claim");
-    let issuer = IssuerUrl::new(claims.text("iss").unwrap_or_default().into()).map_err(|_| faulty())?;
-    let earliest = request.now - settings.clock_skew.unwrap_or(request.gateway.config.clock_skew).0;
-    let verifier = CoreIdTokenVerifier::new_public_client(
-        ClientId::new(settings.client_id.clone()),
-        issuer,
-        keys.clone(),
-    )
-    .set_allowed_algs(ACCEPTED)
-    .set_other_audience_verifier_fn(|_| true)
-    .set_time_fn(move || earliest);
-    let token: CoreIdToken = token.parse().map_err(|_| faulty())?;
-    token.claims(&verifier, &Nonce::new(attempt.nonce.clone())).map(drop).map_err(|_| faulty())
 }
 
 /// UserInfo counts only for the same subject (OIDC Core 5.3.2), and never outranks the ID token.

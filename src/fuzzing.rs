@@ -20,9 +20,9 @@ pub fn bindings(input: &[u8]) {
     let Ok(params) = Params::parse(text.as_bytes()) else { return };
     if let Ok(signed) = saml::signed_part(&text, "SAMLRequest", params.get("RelayState").is_some()) {
         let covered = Params::parse(signed.as_bytes()).unwrap();
-        ["SAMLRequest", "RelayState", "SigAlg"]
-            .iter()
-            .for_each(|name| assert_eq!(covered.get(name), params.get(name)));
+        for name in ["SAMLRequest", "RelayState", "SigAlg"] {
+            assert_eq!(covered.get(name), params.get(name));
+        }
     }
 }
 

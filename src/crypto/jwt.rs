@@ -184,7 +184,7 @@ fn not_a_jwt() -> Refusal {
     Refusal::invalid("jwt", "not a signed JWT")
 }
 
-/// RFC 7518 3.3 demands 2048 bits.
+/// RFC 7518 3.3 requires 2048 bits.
 fn is_short_rsa(key: &CoreJsonWebKey) -> bool {
     let modulus = json!(key).get("n").and_then(Value::as_str).and_then(from_base64url);
     modulus.is_some_and(|modulus| modulus.iter().skip_while(|&&byte| byte == 0).count() < 256)

@@ -119,11 +119,14 @@ impl<'a> Portal<'a> {
     }
 
     fn login(&self, path: Option<String>) -> Result<HttpResponse> {
-        let mark = self.cookie("browser").filter(|mark| mark.len() == 40).map_or_else(random_id, Into::into);
-        self.set_cookie("browser", &mark);
+        let browser_id = self
+            .cookie("browser")
+            .filter(|browser_id| browser_id.len() == 40)
+            .map_or_else(random_id, Into::into);
+        self.set_cookie("browser", &browser_id);
         let return_path = path.filter(|path| path.starts_with('/') && path.len() <= MAX_PATH);
         let reply = FedletReply {
-            browser: hashed(&mark),
+            browser: hashed(&browser_id),
             return_path: return_path.unwrap_or_else(|| self.settings.url.parsed().path().into()),
         };
         let state = self.request.seal(&["fedlet-state", &self.settings.id], &reply)?;
@@ -139,7 +142,7 @@ impl<'a> Portal<'a> {
         let code = code.ok_or_else(|| {
             Refusal::new(Kind::Expired, "code", "it has expired, or is not for this portal")
         })?;
-        if !self.cookie("browser").is_some_and(|mark| same(&hashed(mark), &code.reply.browser)) {
+        if !self.cookie("browser").is_some_and(|browser_id| same(&hashed(browser_id), &code.reply.browser)) {
             return Err(Refusal::invalid(
                 "browser",
                 "expected the portal's cookie of the browser that started this login",

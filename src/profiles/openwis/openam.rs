@@ -53,7 +53,9 @@ async fn serve(request: &Request, method: &str, segments: &[&str]) -> Result<Res
         ("GET", ["json", "sessions", token]) => validity_as_text(request, Some(token)).await?.into(),
         ("GET", ["json", "sessions"]) => validity_as_text(request, None).await?.into(),
         ("POST", ["json", "sessions", token @ ..]) => {
-            let answer = match released(request, token.first().copied().or(request.header(COOKIE))).await? {
+            let answer = match resolve_token(request, token.first().copied().or(request.header(COOKIE)))
+                .await?
+            {
                 Some((_, attributes)) => {
                     json!({ "valid": true, "uid": attributes.get("username").and_then(|names| names.first()), "realm": "/" })
                 }
@@ -91,7 +93,8 @@ pub fn set_token_cookie(request: &Request, admission: &Admission) -> Result<()> 
 /// Redirects to the given text followed by the token, which is empty unless a service of that origin
 /// has been admitted in this session.
 async fn hand_out_token(request: &Request) -> Result<HttpResponse> {
-    let (params, trust) = (request.params()?, request.trust());
+    let params = request.params()?;
+    let trust = request.trust();
     let address = params.require("spTokenAddress")?;
     // What is appended must not become part of the host.
     let origin_of = |text: &str| web_address(text).map(|url| url.origin().ascii_serialization());
@@ -117,7 +120,7 @@ async fn hand_out_token(request: &Request) -> Result<HttpResponse> {
 async fn validity_as_text(request: &Request, token: Option<&str>) -> Result<HttpResponse> {
     Ok(HttpResponse::Ok()
         .content_type(TEXT)
-        .body(format!("boolean={}\n", released(request, token).await?.is_some())))
+        .body(format!("boolean={}\n", resolve_token(request, token).await?.is_some())))
 }
 
 /// The portal's parser wants `cn` with one value, no other name that starts like it, and another
@@ -131,7 +134,8 @@ async fn user_details(request: &Request) -> Result<HttpResponse> {
     let is_readable = |(_, attributes): &(String, Attributes)| {
         !attributes.get("username").into_iter().flatten().any(is_misread)
     };
-    let Some((service, attributes)) = released(request, token.as_deref()).await?.filter(is_readable) else {
+    let Some((service, attributes)) = resolve_token(request, token.as_deref()).await?.filter(is_readable)
+    else {
         return Ok(HttpResponse::Unauthorized()
             .content_type(TEXT)
             .body("exception.name=com.sun.identity.idsvcs.TokenExpired\n"));
@@ -167,7 +171,7 @@ async fn user_details(request: &Request) -> Result<HttpResponse> {
 }
 
 /// The token's service and what it may know. An invalid token is routine: portals probe with an empty one.
-async fn released(request: &Request, token: Option<&str>) -> Result<Option<(String, Attributes)>> {
+async fn resolve_token(request: &Request, token: Option<&str>) -> Result<Option<(String, Attributes)>> {
     let Ok(reference) = Reference::from_token(request, token.unwrap_or_default()) else { return Ok(None) };
     match reference.resolve(request).await {
         Ok((_, attributes)) => Ok(Some((reference.service, attributes))),

@@ -9,7 +9,8 @@ use crate::trust::ProviderRole;
 use crate::web::{self, Params, Request, with_query};
 
 pub fn reader(request: &Request) -> Result<HttpResponse> {
-    let (params, list) = (request.params()?, remembered::encode(&remembered::read(request)));
+    let params = request.params()?;
+    let list = remembered::encode(&remembered::read(request));
     Ok(web::redirect(&with_query(
         return_address(request, &params)?,
         &[(COOKIE, Some(list.as_str()).filter(|list| !list.is_empty()))],
@@ -26,7 +27,9 @@ pub async fn writer(request: &Request) -> Result<HttpResponse> {
     match (params.get(COOKIE), known) {
         (Some(id), Ok(())) => remembered::record(request, id, true),
         // The login that is passing through matters more than the cookie.
-        (_, Err(refusal)) => drop(request.log(&refusal)),
+        (_, Err(refusal)) => {
+            request.log(&refusal);
+        }
         (None, _) => {}
     }
     Ok(web::redirect(address))

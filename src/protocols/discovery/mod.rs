@@ -36,10 +36,10 @@ pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result
 
 /// Sends the person to choose: at a partner's discovery service if one is up, else at our own page.
 pub async fn start(request: &Request, login: &Login) -> Result<HttpResponse> {
-    let (service, trust): (Arc<Service>, _) =
-        (request.member(&login.request.service).await?, request.trust());
+    let service: Arc<Service> = request.member(&login.request.service).await?;
+    let trust = request.trust();
     let own_page = with_query(&request.network.url("/discovery"), &[("login", Some(&login.id))]);
-    // A partner's page cannot offer the providers of another circle, nor explain a rebuff.
+    // A partner's page cannot offer the providers of another circle, nor say why a session was not reused.
     let circle = trust.discovery_circle(&service, request.now).filter(|_| login.unusable_session.is_none());
     let candidates = circle.map(|circle| circle.discovery.as_slice()).unwrap_or_default();
     let probes = candidates
@@ -65,7 +65,7 @@ pub async fn start(request: &Request, login: &Login) -> Result<HttpResponse> {
     )))
 }
 
-/// A partner's discovery service sends the person back. Its word counts no more than a click on our page.
+/// A partner's discovery service sends the person back. Its choice is checked like one on our own page.
 pub async fn returned(request: &Request) -> Result<Response> {
     let params = request.params()?;
     let login = Login::resume(request, params.require("login")?).await?;
@@ -126,10 +126,9 @@ async fn for_partner(
     choice: Option<&str>,
 ) -> Result<HttpResponse> {
     let service: Arc<Service> = request.member(entity_id).await?;
-    params
-        .get("policy")
-        .map(|policy| require_equal("parameters", SINGLE_POLICY, Some(policy)))
-        .transpose()?;
+    if let Some(policy) = params.get("policy") {
+        require_equal("parameters", SINGLE_POLICY, Some(policy))?;
+    }
     let name = params.get("returnIDParam").unwrap_or("entityID");
     let address = return_address(&service, params.get("return"), name)?;
     let answer = |provider: Option<&Provider>| {
@@ -178,10 +177,10 @@ fn return_address<'a>(service: &'a Service, asked: Option<&'a str>, id_parameter
         asked.or(Endpoint::default_among(registered.iter()).map(|endpoint| endpoint.location.as_str()));
     let is_registered =
         |address: &&'a str| registered.iter().any(|endpoint| stem(&endpoint.location) == stem(address));
-    let is_open = |address: &&str| {
+    let lacks_id_parameter = |address: &&str| {
         web_address(address).is_some_and(|url| url.query_pairs().all(|(name, _)| name != id_parameter))
     };
-    address.filter(is_registered).filter(is_open).ok_or_else(|| {
+    address.filter(is_registered).filter(lacks_id_parameter).ok_or_else(|| {
         Refusal::mismatch(
             "return-address",
             registered.iter().map(|endpoint| &endpoint.location).collect::<Vec<_>>(),

@@ -53,17 +53,17 @@ impl Chooser<'_> {
         let listed = || offer.providers.iter().filter(is_offered).filter(|provider| !provider.listing.hidden);
         let query: String = params.get("q").unwrap_or_default().chars().take(MAX_QUERY).collect();
         let is_search = listed().nth(MAX_LISTED).is_some();
-        let mut matches = match (is_search, query.trim().is_empty()) {
-            (false, _) => listed()
-                .filter(|provider| remembered.iter().all(|r| r.id != provider.id))
-                .map(|provider| (0, provider))
-                .collect(),
-            (true, true) => Vec::new(),
-            (true, false) => search(listed(), &query),
+        let mut matches = if !is_search {
+            let is_remembered = |provider: &Provider| remembered.iter().any(|known| known.id == provider.id);
+            listed().filter(|provider| !is_remembered(provider)).map(|provider| (0, provider)).collect()
+        } else if query.trim().is_empty() {
+            Vec::new()
+        } else {
+            search(listed(), &query)
         };
 
-        let (total, start) =
-            (matches.len(), params.get("from").and_then(|from| from.parse().ok()).unwrap_or(0usize));
+        let total = matches.len();
+        let start = params.get("from").and_then(|from| from.parse().ok()).unwrap_or(0usize);
         let end = start.saturating_add(PAGE).min(total);
         // Folding thousands of names takes too long, so a broad search is cut in the order of the
         // index, whose text starts with the first name.
@@ -157,7 +157,8 @@ pub async fn home(request: &Request) -> Result<HttpResponse> {
         way_back: Option<(String, String)>,
         remembered: Vec<Choice>,
     }
-    let (frame, trust) = (Frame::new(request).translatable("/discovery", &[]), request.trust());
+    let frame = Frame::new(request).translatable("/discovery", &[]);
+    let trust = request.trust();
     let choice = |id: &str| {
         let id = if id == request.network.idp_entity_id { LOCAL } else { id };
         trust.member::<ProviderRole>(id, request.now).ok().map(|provider| Choice::new(&frame, &provider))

@@ -21,7 +21,8 @@ pub fn search<'a>(
         text.strip_suffix(domain.as_str()).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
     };
     let rank = |provider: &Provider| {
-        let (listing, haystack) = (&provider.listing, provider.listing.search_text.as_str());
+        let listing = &provider.listing;
+        let haystack = provider.listing.search_text.as_str();
         if needles.is_empty() {
             return None;
         }
@@ -31,12 +32,17 @@ pub fn search<'a>(
         if address_domain.is_some() {
             return listing.domains.iter().any(|domain| domain.starts_with(text)).then_some(1);
         }
-        let fit = |(word, start, whole): &(&str, String, String)| match haystack.contains(word) {
-            false => None,
-            true if haystack.contains(whole.as_str()) => Some(1),
-            true if haystack.contains(start.as_str()) => Some(2),
-            // Compounds, and scripts that do not separate words.
-            true => (word.len() >= 3).then_some(3),
+        let fit = |(word, start, whole): &(&str, String, String)| {
+            if !haystack.contains(word) {
+                None
+            } else if haystack.contains(whole.as_str()) {
+                Some(1)
+            } else if haystack.contains(start.as_str()) {
+                Some(2)
+            } else {
+                // Compounds, and scripts that do not separate words.
+                (word.len() >= 3).then_some(3)
+            }
         };
         needles.iter().try_fold(1, |worst: u8, needle| Some(worst.max(fit(needle)?)))
     };

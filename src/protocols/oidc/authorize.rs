@@ -33,11 +33,9 @@ pub async fn authorize(request: &Request) -> Result<Response> {
     match read_request(request, &client, &params, reply.clone()) {
         Ok(login_request) => broker::begin(request, login_request).await.map(Response::from),
         Err((code, cause)) => {
-            let description = format!(
-                "{} (reference {})",
-                cause.check,
-                cause.clone().by(&client.id).log(&request.network.name)
-            );
+            let check = cause.check;
+            let reference = cause.by(&client.id).log(&request.network.name);
+            let description = format!("{check} (reference {reference})");
             redirect
                 .answer(request, &[("error", code.as_str()), ("error_description", &description)])
                 .map(Response::from)
@@ -88,15 +86,15 @@ impl<'a> RegisteredRedirect<'a> {
         // Some clients take all that follows `&code=`, so the code comes last and never first.
         let fields: Vec<_> =
             common.into_iter().chain(outcome.iter().map(|&(name, value)| (name, Some(value)))).collect();
-        match (self.0.form_post, self.0.in_fragment) {
-            (true, _) => web::post_form(request, &self.0.redirect_uri, &fields, Framing::Forbidden),
-            (_, true) => Ok(web::redirect(&format!(
-                "{}#{}",
-                self.0.redirect_uri,
-                with_query("?", &fields).trim_start_matches('?')
-            ))),
-            _ => Ok(web::redirect(&with_query(&self.0.redirect_uri, &fields))),
+        let uri = &self.0.redirect_uri;
+        if self.0.form_post {
+            return web::post_form(request, uri, &fields, Framing::Forbidden);
         }
+        if self.0.in_fragment {
+            let query = with_query("?", &fields);
+            return Ok(web::redirect(&format!("{uri}#{}", query.trim_start_matches('?'))));
+        }
+        Ok(web::redirect(&with_query(uri, &fields)))
     }
 }
 
@@ -163,6 +161,13 @@ fn read_request(
         .transpose();
     let hinted = hinted.map_err(|cause| (ErrorCode::InvalidRequest, cause))?.map(|hint| hint.subject);
     let alias = dialect::of_request(request).and_then(|dialect| dialect.provider_hint(params));
+    let prompt = if has("none") {
+        Prompt::Never
+    } else if has("select_account") {
+        Prompt::Choose
+    } else {
+        Prompt::AsNeeded
+    };
     let subject_kind = if client.pairwise { SubjectKind::Pairwise } else { SubjectKind::Public };
     Ok(LoginRequest {
         // Only a form_post answer stays in the browser's history, from where Back would repeat it.
@@ -171,12 +176,8 @@ fn read_request(
             .as_ref()
             .filter(|_| reply.form_post)
             .map(|nonce| hashed(&format!("{nonce} {:?}", reply.state))),
-        prompt: match (has("none"), has("select_account")) {
-            (true, _) => Prompt::Never,
-            (_, true) => Prompt::Choose,
-            _ => Prompt::AsNeeded,
-        },
-        // Its caller may hold several certificates and one cookie jar.
+        prompt,
+        // A certificate client's caller may hold several certificates and one cookie jar.
         max_age: if has("login") || client.is_certificate_client { Some(0) } else { max_age },
         requested_context: (!contexts.is_empty()).then_some(RequestedContext { contexts, comparison }),
         provider_hints: crate::identity::HINT_PARAMETERS
@@ -232,7 +233,8 @@ fn read_challenge(client: &Client, params: &Params) -> Checked<Option<String>> {
 
 /// Scopes that we do not know are dropped (OIDC Core 3.1.2.1).
 fn read_scopes(request: &Request, client: &Client, params: &Params) -> Checked<Vec<String>> {
-    let (trust, mut scopes) = (request.trust(), params.words("scope"));
+    let trust = request.trust();
+    let mut scopes = params.words("scope");
     scopes.retain(|scope| match scope.as_str() {
         "offline_access" => client.may_use(GrantType::RefreshToken),
         _ => {
@@ -241,10 +243,10 @@ fn read_scopes(request: &Request, client: &Client, params: &Params) -> Checked<V
         }
     });
     crate::base::text::drop_repeats(&mut scopes);
-    match scopes.iter().any(|scope| scope == "openid") {
-        true => Ok(scopes),
-        false => Err((ErrorCode::InvalidScope, Refusal::invalid("scope", "`scope` lacks openid"))),
+    if !scopes.iter().any(|scope| scope == "openid") {
+        return Err((ErrorCode::InvalidScope, Refusal::invalid("scope", "`scope` lacks openid")));
     }
+    Ok(scopes)
 }
 
 /// The `value` or `values` asked of one ID token claim (OIDC Core 5.5.1).

@@ -32,8 +32,13 @@ pub fn from_attributes(request: &Request, client: &str, released: &Attributes) -
         );
     }
     // OIDC Core 5.1.1.
-    let address: Map<_, _> = ADDRESS_PARTS.iter().filter_map(|part| claims.remove_entry(*part)).collect();
-    claims.extend((!address.is_empty()).then(|| ("address".into(), address.into())));
+    let mut address = Map::new();
+    for part in ADDRESS_PARTS {
+        address.extend(claims.remove_entry(part));
+    }
+    if !address.is_empty() {
+        claims.insert("address".into(), address.into());
+    }
     claims
 }
 
@@ -42,11 +47,15 @@ pub fn to_attributes(claims: &Map<String, Value>) -> Attributes {
     fn collect(attributes: &mut Attributes, name: &str, value: &Value) {
         match value {
             Value::Null => {}
-            Value::Array(items) => items.iter().for_each(|item| collect(attributes, name, item)),
+            Value::Array(items) => {
+                for item in items {
+                    collect(attributes, name, item);
+                }
+            }
             Value::Object(members) if name.len() < 200 => {
-                members
-                    .iter()
-                    .for_each(|(key, member)| collect(attributes, &format!("{name}.{key}"), member));
+                for (key, member) in members {
+                    collect(attributes, &format!("{name}.{key}"), member);
+                }
             }
             Value::Object(_) => {}
             Value::String(text) => attributes.entry(name.into()).or_default().push(text.clone()),
@@ -56,11 +65,9 @@ pub fn to_attributes(claims: &Map<String, Value>) -> Attributes {
     let mut attributes = Attributes::new();
     let address =
         ADDRESS_PARTS.into_iter().filter_map(|part| Some((part, claims.get("address")?.get(part)?)));
-    claims
-        .iter()
-        .map(|(name, value)| (name.as_str(), value))
-        .chain(address)
-        .for_each(|(name, value)| collect(&mut attributes, name, value));
+    for (name, value) in claims.iter().map(|(name, value)| (name.as_str(), value)).chain(address) {
+        collect(&mut attributes, name, value);
+    }
     attributes
 }
 

@@ -46,7 +46,7 @@ pub struct User {
 
 /// What a code or token says, once opened.
 #[derive(Deserialize, Serialize)]
-pub struct Ticket {
+pub struct TokenPayload {
     grant: String,
     #[serde(rename = "turn")]
     generation: u32,
@@ -57,7 +57,7 @@ pub struct Ticket {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Use {
+pub enum TokenKind {
     Code,
     Access,
     /// The `jti` of a JWT access token, which is no use without the signature round it.
@@ -74,9 +74,10 @@ impl Grant {
             session_index: admission.session_index.clone(),
             request: OidcReply { state: None, ..reply.clone() },
         };
-        let refresh_until = match admission.request.offline {
-            true => request.now + request.gateway.config.tokens.offline.0,
-            false => admission.session_ends,
+        let refresh_until = if admission.request.offline {
+            request.now + request.gateway.config.tokens.offline.0
+        } else {
+            admission.session_ends
         };
         let grant = Self {
             id: random_id(),
@@ -88,7 +89,7 @@ impl Grant {
             refresh_until,
         };
         request.store_before_answering([slot(request, &grant.id).put(&grant, request.now + CODE_LIFETIME)?]);
-        grant.ticket(request, Use::Code, request.now + CODE_LIFETIME, None)
+        grant.seal_token(request, TokenKind::Code, request.now + CODE_LIFETIME, None)
     }
 
     pub async fn for_client(request: &Request, client: &Client, scopes: Vec<String>) -> Result<Self> {
@@ -105,48 +106,48 @@ impl Grant {
         Ok(grant)
     }
 
-    pub fn ticket(
+    /// A code or token that refers to this grant.
+    pub fn seal_token(
         &self,
         request: &Request,
-        purpose: Use,
+        kind: TokenKind,
         expires: Time,
         narrowed: Option<Vec<String>>,
     ) -> Result<String> {
-        let ticket = Ticket {
+        let payload = TokenPayload {
             grant: self.id.clone(),
             generation: self.generation,
             issued: request.now.timestamp(),
             expires: expires.timestamp(),
             narrowed,
         };
-        request.seal(&[purpose.name()], &ticket)
+        request.seal(&[kind.name()], &payload)
     }
 
     /// The grant behind an unexpired code or token.
-    pub async fn open(request: &Request, purpose: Use, text: &str) -> Result<(Self, Ticket)> {
-        let ticket: Option<Ticket> = match purpose == Use::Access && text.contains('.') {
-            true => {
-                let claims = Unverified::parse(text)?.verify(&jwt::own_keys(request))?;
-                claims.text("jti").and_then(|id| request.unseal(&[Use::AccessId.name()], id))
-            }
-            false => request.unseal(&[purpose.name()], text),
+    pub async fn open(request: &Request, kind: TokenKind, text: &str) -> Result<(Self, TokenPayload)> {
+        let payload: Option<TokenPayload> = if kind == TokenKind::Access && text.contains('.') {
+            let claims = Unverified::parse(text)?.verify(&jwt::own_keys(request))?;
+            claims.text("jti").and_then(|id| request.unseal(&[TokenKind::AccessId.name()], id))
+        } else {
+            request.unseal(&[kind.name()], text)
         };
-        let refuse = |problem| Refusal::invalid(purpose.name(), problem);
-        let ticket = ticket.ok_or_else(|| refuse("it was not issued on this network"))?;
-        if ticket.expires <= request.now.timestamp() {
+        let refuse = |problem| Refusal::invalid(kind.name(), problem);
+        let payload = payload.ok_or_else(|| refuse("it was not issued on this network"))?;
+        if payload.expires <= request.now.timestamp() {
             return Err(refuse("it has expired"));
         }
         let (grant, version) =
-            slot(request, &ticket.grant).get_versioned().await?.ok_or_else(|| refuse("it was revoked"))?;
-        Ok((Self { version, ..grant }, ticket))
+            slot(request, &payload.grant).get_versioned().await?.ok_or_else(|| refuse("it was revoked"))?;
+        Ok((Self { version, ..grant }, payload))
     }
 
     /// Uses up a code or refresh token. A second use means that it was stolen, so it revokes everything
     /// (RFC 6749 4.1.2, RFC 9700 4.14).
-    pub async fn spend(mut self, request: &Request, client: &Client, ticket: &Ticket) -> Result<Self> {
+    pub async fn spend(mut self, request: &Request, client: &Client, payload: &TokenPayload) -> Result<Self> {
         let mut is_replay = false;
         let advance = |grant: &mut Self| {
-            if !grant.is_latest(ticket) {
+            if !grant.is_latest(payload) {
                 is_replay = true;
                 return Err(Refusal::invalid(
                     "replay",
@@ -171,8 +172,8 @@ impl Grant {
         slot(request, &self.id).take().await.map(drop)
     }
 
-    pub fn is_latest(&self, ticket: &Ticket) -> bool {
-        self.generation == ticket.generation
+    pub fn is_latest(&self, payload: &TokenPayload) -> bool {
+        self.generation == payload.generation
     }
 
     pub fn is_offline(&self) -> bool {
@@ -194,7 +195,7 @@ impl User {
         if has_session? { released } else { Err(signed_out()) }
     }
 
-    /// [`Self::recheck`], for those who go on to the session's limits.
+    /// [`Self::recheck`], for a caller that also checks the session's limits.
     pub async fn recheck_with_session(
         &self,
         request: &Request,
@@ -216,7 +217,7 @@ fn signed_out() -> Refusal {
     Refusal::invalid("session", "the person has signed out")
 }
 
-impl Use {
+impl TokenKind {
     fn name(self) -> &'static str {
         match self {
             Self::Code => "code",

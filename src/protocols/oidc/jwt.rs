@@ -14,7 +14,7 @@ use crate::web::Request;
 pub fn sign(
     request: &Request,
     algorithm: TokenAlgorithm,
-    kind: &'static str,
+    typ: &'static str,
     claims: &impl Serialize,
 ) -> Result<String> {
     let ring = request.network.keys.load();
@@ -25,7 +25,7 @@ pub fn sign(
     };
     // A key's id is in base64url, so nothing here needs escaping.
     let mut signed =
-        to_base64url([r#"{"alg":""#, name, r#"","kid":""#, key_id, r#"","typ":""#, kind, r#""}"#].concat());
+        to_base64url([r#"{"alg":""#, name, r#"","kid":""#, key_id, r#"","typ":""#, typ, r#""}"#].concat());
     let mut payload = Vec::with_capacity(1024);
     serde_json::to_writer(&mut payload, claims).map_err(|error| Refusal::unavailable("keys", error))?;
     signed.extend([".", &to_base64url(payload)]);
@@ -39,8 +39,8 @@ pub fn sign(
 /// This network's published keys.
 pub fn own_keys(request: &Request) -> CoreJsonWebKeySet {
     let public = |generation: &Generation| {
-        let ((modulus, exponent), (x, y)) =
-            (generation.signing.modulus_and_exponent(), generation.ec.coordinates());
+        let (modulus, exponent) = generation.signing.modulus_and_exponent();
+        let (x, y) = generation.ec.coordinates();
         [
             CoreJsonWebKey::new_rsa(
                 modulus,

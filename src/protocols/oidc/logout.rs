@@ -29,7 +29,9 @@ pub async fn requested_by_client(request: &Request) -> Result<Response> {
         .or_else(|| dialect::of_request(request)?.post_logout_redirect_uri(&params));
     let initiator = match hint.as_ref().map(|hint| hint.client.as_str()).or(params.get("client_id")) {
         Some(client) => {
-            redirect_uri.as_deref().map(|uri| require_registered(request, client, uri)).transpose()?;
+            if let Some(uri) = &redirect_uri {
+                require_registered(request, client, uri)?;
+            }
             Initiator::OidcClient {
                 client: Client::find(request, client)?.id.clone(),
                 redirect_uri,
@@ -53,19 +55,19 @@ pub fn return_address(
     redirect_uri: &str,
     state: Option<&str>,
 ) -> Result<String> {
-    require_registered(request, client, redirect_uri).map(|()| with_query(redirect_uri, &[("state", state)]))
+    require_registered(request, client, redirect_uri)?;
+    Ok(with_query(redirect_uri, &[("state", state)]))
 }
 
 fn require_registered(request: &Request, client: &str, uri: &str) -> Result<()> {
     let client = Client::find(request, client)?;
-    match client.post_logout_redirect_uris.iter().any(|registered| registered == uri) {
-        true => Ok(()),
-        false => {
-            Err(Refusal::mismatch("redirect-uri", &client.post_logout_redirect_uris, uri).by(&client.id))
-        }
+    if !client.post_logout_redirect_uris.iter().any(|registered| registered == uri) {
+        return Err(Refusal::mismatch("redirect-uri", &client.post_logout_redirect_uris, uri).by(&client.id));
     }
+    Ok(())
 }
 
+/// What an `id_token_hint` says.
 pub(super) struct Hint {
     client: String,
     pub subject: String,
@@ -79,7 +81,9 @@ pub(super) fn read_hint(request: &Request, token: &str, expected_client: Option<
     // A dialect's access token has the header of an ID token, and its type in a claim.
     require_equal("id-token", "JWT", claims.text("typ").or(claims.typ.as_deref()))?;
     let client = claims.text("aud").unwrap_or_default();
-    expected_client.map(|expected| require_equal("audience", expected, Some(client))).transpose()?;
+    if let Some(expected) = expected_client {
+        require_equal("audience", expected, Some(client))?;
+    }
     let session = claims.text("sid").and_then(|index| Session::id_behind(request, client, index));
     Ok(Hint { client: client.into(), subject: claims.text("sub").unwrap_or_default().into(), session })
 }
@@ -97,13 +101,12 @@ pub async fn tell_client(request: &Request, leaver: &Leaver) -> Result<bool> {
         format!("logout_token={}", jwt::sign(request, client.signing_algorithm, "logout+jwt", &claims)?);
     let call =
         request.gateway.http_client.request(Method::POST, address.as_str(), AddressPolicy::Anywhere)?;
-    match http_client::send(call.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(body))
-        .await?
-        .status
-    {
-        status if status.is_success() => Ok(true),
-        status => Err(Refusal::mismatch("status", 200, status)),
+    let answer =
+        http_client::send(call.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(body)).await?;
+    if !answer.status.is_success() {
+        return Err(Refusal::mismatch("status", 200, answer.status));
     }
+    Ok(true)
 }
 
 /// Front-Channel Logout 1.0, to a client: its bare address, and the one for this session.
@@ -154,14 +157,14 @@ pub async fn told_by_provider(request: &Request, provider_id: &str) -> Result<Re
             request.params()?.require("logout_token")?,
         )
         .await?;
-        let is_logout = claims
+        let has_event = claims
             .all
             .get("events")
             .and_then(|events| events.get(LOGOUT_EVENT))
             .is_some_and(|event| event.is_object());
-        let (Some(id), true, false) =
-            (claims.text("jti"), is_logout && claims.time("iat").is_some(), claims.all.contains_key("nonce"))
-        else {
+        // A nonce is forbidden, so that a logout token and an ID token cannot pass for each other.
+        let is_logout_token = has_event && claims.time("iat").is_some() && !claims.all.contains_key("nonce");
+        let Some(id) = claims.text("jti").filter(|_| is_logout_token) else {
             return Err(Refusal::invalid("logout-token", "expected jti, iat, the logout event and no nonce"));
         };
         let sessions = sessions_named(request, provider_id, claims.text("sub"), claims.text("sid")).await?;
@@ -183,7 +186,8 @@ pub async fn told_by_provider(request: &Request, provider_id: &str) -> Result<Re
 /// Front-Channel Logout 1.0, from a provider. Its only proof is the session id, so that is required.
 pub async fn framed_by_provider(request: &Request, provider_id: &str) -> Result<Response> {
     let outcome = async {
-        let (params, provider): (_, Arc<Provider>) = (request.params()?, request.member(provider_id).await?);
+        let params = request.params()?;
+        let provider: Arc<Provider> = request.member(provider_id).await?;
         let discovery = remote::discover(request, as_oidc(&provider)?).await?;
         // Entra ID sends the session id alone.
         if params.get("iss").is_some() && !discovery.issuer.contains(remote::TENANT) {
@@ -206,7 +210,9 @@ async fn sessions_named(
     subject: Option<&str>,
     index: Option<&str>,
 ) -> Result<Vec<String>> {
-    subject.or(index).ok_or_else(|| Refusal::invalid("logout-token", "it names neither sub nor sid"))?;
+    if subject.is_none() && index.is_none() {
+        return Err(Refusal::invalid("logout-token", "it names neither sub nor sid"));
+    }
     let is_named = |session: &Session| {
         session.upstreams.iter().filter(|(known, _)| known == provider).any(|(_, upstream)| {
             match (subject, &upstream.index) {

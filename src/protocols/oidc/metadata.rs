@@ -16,10 +16,10 @@ pub fn configuration(request: &Request) -> HttpResponse {
     };
     let definitions = trust.attributes().iter().map(|(_, definition)| definition);
     let scopes: std::collections::BTreeSet<_> =
-        definitions.clone().map(|d| d.scope.as_str()).chain(["offline_access"]).collect();
+        definitions.clone().map(|definition| definition.scope.as_str()).chain(["offline_access"]).collect();
     let claims: Vec<_> = ["sub", "iss", "auth_time", "acr", "sid"]
         .into_iter()
-        .chain(definitions.filter_map(|d| Some(d.oidc.first()?.as_str())))
+        .chain(definitions.filter_map(|definition| Some(definition.oidc.first()?.as_str())))
         .collect();
     let confidential = ["client_secret_basic", "client_secret_post", "private_key_jwt"];
     let any = [confidential.as_slice(), &["none"]].concat();

@@ -46,22 +46,22 @@ pub async fn discover(request: &Request, provider: &OidcProvider) -> Result<Arc<
         |_| false,
     )
     .await?;
-    discovery.require_reach(&provider.issuer)?;
+    discovery.refuse_loopback_endpoints(&provider.issuer)?;
     let is_template = |(before, after): (&str, &str)| {
         let tenant = provider.issuer.as_str().strip_prefix(before).and_then(|rest| rest.strip_suffix(after));
         !provider.tenants.is_empty() && tenant.is_some_and(|tenant| !tenant.contains('/'))
     };
-    match discovery.issuer == provider.issuer.as_str()
-        || discovery.issuer.split_once(TENANT).is_some_and(is_template)
-    {
-        true => Ok(discovery),
-        false => Err(Refusal::mismatch("issuer", provider.issuer.as_str(), &discovery.issuer)),
+    let is_expected = discovery.issuer == provider.issuer.as_str()
+        || discovery.issuer.split_once(TENANT).is_some_and(is_template);
+    if !is_expected {
+        return Err(Refusal::mismatch("issuer", provider.issuer.as_str(), &discovery.issuer));
     }
+    Ok(discovery)
 }
 
 impl Discovery {
     /// A provider elsewhere may not point us at this machine.
-    fn require_reach(&self, issuer: &SecureUrl) -> Result<()> {
+    fn refuse_loopback_endpoints(&self, issuer: &SecureUrl) -> Result<()> {
         let optional = self.userinfo_endpoint.iter().chain(&self.end_session_endpoint);
         let mut called = [&self.token_endpoint, &self.jwks_uri].into_iter().chain(optional);
         match called.find(|url| is_loopback(url.parsed()) && !is_loopback(issuer.parsed())) {
@@ -225,12 +225,14 @@ mod tests {
 
     #[test]
     fn only_a_provider_on_loopback_may_name_loopback() {
-        let (remote, local) = ("https://op.test", "http://127.0.0.1:1");
+        let remote = "https://op.test";
+        let local = "http://127.0.0.1:1";
         let document = serde_json::json!({ "issuer": "", "authorization_endpoint": remote, "token_endpoint": remote, "jwks_uri": local });
         let discovery: Discovery = serde_json::from_value(document).unwrap();
         assert_eq!(
-            [remote, local]
-                .map(|issuer| discovery.require_reach(&issuer.to_owned().try_into().unwrap()).is_ok()),
+            [remote, local].map(|issuer| discovery
+                .refuse_loopback_endpoints(&issuer.to_owned().try_into().unwrap())
+                .is_ok()),
             [false, true]
         );
     }

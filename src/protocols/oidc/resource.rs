@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 
 use super::claims::extend;
 use super::error::{ApiError, ErrorCode, OAuthResult};
-use super::grant::{Grant, Ticket, Use};
+use super::grant::{Grant, TokenKind, TokenPayload};
 use super::{Client, claims, client_auth, issuer};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::broker::SignIn;
@@ -25,14 +25,14 @@ pub async fn bearer(request: &Request) -> Result<Bearer> {
     let check = async {
         let token =
             request.bearer_token().ok_or_else(|| Refusal::invalid("no-token", "no bearer token was sent"))?;
-        let (grant, ticket) = Grant::open(request, Use::Access, token).await?;
+        let (grant, payload) = Grant::open(request, TokenKind::Access, token).await?;
         let client = Client::find(request, &grant.client)?;
         if !client.audiences.is_empty() && !client.audiences.contains(&issuer(request)) {
             return Err(Refusal::mismatch("audience", issuer(request), &client.audiences));
         }
-        person(request, &grant, &ticket, &client.id).await?;
+        current_claims(request, &grant, &payload, &client.id).await?;
         let scopes =
-            scopes(&grant, &ticket).iter().filter(|scope| client.scopes.contains(scope)).cloned().collect();
+            scopes(&grant, &payload).iter().filter(|scope| client.scopes.contains(scope)).cloned().collect();
         Ok(Bearer { client: grant.client, scopes, sign_in: grant.user.map(|user| user.sign_in.clone()) })
     };
     check.await.map_err(|cause: Refusal| cause.into_kind(Kind::Unauthenticated))
@@ -45,8 +45,8 @@ pub async fn userinfo(request: &Request) -> OAuthResult<HttpResponse> {
     let token = in_header
         .or(in_form)
         .ok_or_else(|| ApiError::because(ErrorCode::MissingToken, "no-token", "no access token was sent"))?;
-    let (grant, ticket) = Grant::open(request, Use::Access, &token).await.map_err(invalid_token)?;
-    if grant.user.is_none() || !scopes(&grant, &ticket).iter().any(|scope| scope == "openid") {
+    let (grant, payload) = Grant::open(request, TokenKind::Access, &token).await.map_err(invalid_token)?;
+    if grant.user.is_none() || !scopes(&grant, &payload).iter().any(|scope| scope == "openid") {
         return Err(ApiError::because(
             ErrorCode::InsufficientScope,
             "scope",
@@ -54,7 +54,7 @@ pub async fn userinfo(request: &Request) -> OAuthResult<HttpResponse> {
         )
         .by(&grant.client));
     }
-    let claims = person(request, &grant, &ticket, &grant.client)
+    let claims = current_claims(request, &grant, &payload, &grant.client)
         .await
         .map_err(|cause| invalid_token(cause).by(&grant.client))?;
     Ok(web::json(StatusCode::OK, &claims))
@@ -105,8 +105,9 @@ pub async fn revoke(request: &Request) -> OAuthResult<HttpResponse> {
 /// The caller must share a circle with the token's client, be among its audiences if it has any, and
 /// pass the trust rule for the person. It learns only what is released to it.
 async fn describe(request: &Request, caller: &Client, token: &str) -> Result<Map<String, Value>> {
-    let (grant, ticket, purpose) = open_any(request, token).await?;
-    let (owner, trust) = (Client::find(request, &grant.client)?, request.trust());
+    let (grant, payload, kind) = open_any(request, token).await?;
+    let owner = Client::find(request, &grant.client)?;
+    let trust = request.trust();
     if caller.id != owner.id {
         let in_registry =
             |client: &Client| trust.circles_of(&client.service).any(|circle| circle.is_registry);
@@ -115,25 +116,24 @@ async fn describe(request: &Request, caller: &Client, token: &str) -> Result<Map
         let is_audience = |audience: &String| *audience == caller.id || caller.serves.contains(audience);
         let entitled =
             shares_circle && (owner.audiences.is_empty() || owner.audiences.iter().any(is_audience));
-        if purpose == Use::Refresh || !entitled {
+        if kind == TokenKind::Refresh || !entitled {
             return Err(Refusal::invalid("audience", "the token is not meant for this caller"));
         }
-        person(request, &grant, &ticket, &owner.id).await?;
+        current_claims(request, &grant, &payload, &owner.id).await?;
     }
-    if purpose == Use::Refresh {
+    if kind == TokenKind::Refresh {
         let lapsed = match &grant.user {
-            Some(user) if !grant.is_offline() => !user
-                .recheck_with_session(request, &owner.id, &[])
-                .await?
-                .0
-                .is_open_for(request, &user.sign_in.person),
+            Some(user) if !grant.is_offline() => {
+                let (session, _) = user.recheck_with_session(request, &owner.id, &[]).await?;
+                !session.is_open_for(request, &user.sign_in.person)
+            }
             _ => false,
         };
-        if lapsed || !grant.is_latest(&ticket) {
+        if lapsed || !grant.is_latest(&payload) {
             return Err(Refusal::invalid("refresh-token", "it was replaced, or its session has lapsed"));
         }
     }
-    let mut description = person(request, &grant, &ticket, &caller.id).await?;
+    let mut description = current_claims(request, &grant, &payload, &caller.id).await?;
     let audiences = Some(&owner.audiences).filter(|audiences| !audiences.is_empty());
     extend(
         &mut description,
@@ -141,38 +141,38 @@ async fn describe(request: &Request, caller: &Client, token: &str) -> Result<Map
     );
     extend(
         &mut description,
-        json!({ "scope": scopes(&grant, &ticket).join(" "), "iat": ticket.issued, "exp": ticket.expires }),
+        json!({ "scope": scopes(&grant, &payload).join(" "), "iat": payload.issued, "exp": payload.expires }),
     );
-    extend(&mut description, json!({ "token_type": (purpose == Use::Access).then_some("Bearer") }));
+    extend(&mut description, json!({ "token_type": (kind == TokenKind::Access).then_some("Bearer") }));
     Ok(description)
 }
 
 /// `sub`, and the claims that `service` may have of the token's person as things stand now.
-async fn person(
+async fn current_claims(
     request: &Request,
     grant: &Grant,
-    ticket: &Ticket,
+    payload: &TokenPayload,
     service: &str,
 ) -> Result<Map<String, Value>> {
     let Some(user) = &grant.user else {
         return Ok(Map::from_iter([("sub".into(), grant.client.clone().into())]));
     };
-    let released = user.recheck(request, service, scopes(grant, ticket)).await?;
+    let released = user.recheck(request, service, scopes(grant, payload)).await?;
     let mut claims = claims::from_attributes(request, service, &released);
     claims.insert("sub".into(), user.subject.clone().into());
     Ok(claims)
 }
 
-async fn open_any(request: &Request, token: &str) -> Result<(Grant, Ticket, Use)> {
-    match Grant::open(request, Use::Access, token).await {
-        Ok((grant, ticket)) => Ok((grant, ticket, Use::Access)),
+async fn open_any(request: &Request, token: &str) -> Result<(Grant, TokenPayload, TokenKind)> {
+    match Grant::open(request, TokenKind::Access, token).await {
+        Ok((grant, payload)) => Ok((grant, payload, TokenKind::Access)),
         Err(outage) if outage.kind == Kind::Unavailable => Err(outage),
-        Err(_) => Grant::open(request, Use::Refresh, token)
+        Err(_) => Grant::open(request, TokenKind::Refresh, token)
             .await
-            .map(|(grant, ticket)| (grant, ticket, Use::Refresh)),
+            .map(|(grant, payload)| (grant, payload, TokenKind::Refresh)),
     }
 }
 
-fn scopes<'a>(grant: &'a Grant, ticket: &'a Ticket) -> &'a [String] {
-    ticket.narrowed.as_ref().unwrap_or(&grant.scopes)
+fn scopes<'a>(grant: &'a Grant, payload: &'a TokenPayload) -> &'a [String] {
+    payload.narrowed.as_ref().unwrap_or(&grant.scopes)
 }

@@ -24,7 +24,9 @@ pub async fn request_authentication(
     login: &Login,
     provider: &Provider,
 ) -> Result<HttpResponse> {
-    let (settings, attempt, login_request) = (as_oidc(provider)?, login.attempt()?, &login.request);
+    let settings = as_oidc(provider)?;
+    let attempt = login.attempt()?;
+    let login_request = &login.request;
     let discovery = remote::discover(request, settings).await?;
     let levels = &request.gateway.config.assurance_levels;
     let contexts = request
@@ -152,14 +154,15 @@ async fn exchange(
     attempt: &Attempt,
     code: &str,
 ) -> Result<Tokens> {
-    let (settings, address) = (as_oidc(provider)?, discovery.token_endpoint.as_str());
+    let settings = as_oidc(provider)?;
+    let address = discovery.token_endpoint.as_str();
     let mut call = request.gateway.http_client.request(Method::POST, address, settings.address_policy)?;
     let mut form = form_urlencoded::Serializer::new(String::new());
     form.append_pair("grant_type", "authorization_code").append_pair("code", code);
     form.append_pair("redirect_uri", &redirect_uri(request, provider))
         .append_pair("code_verifier", &attempt.verifier);
-    let (id, secret) =
-        (settings.client_id.as_str(), settings.client_secret.as_ref().map_or("", |secret| secret.expose()));
+    let id = settings.client_id.as_str();
+    let secret = settings.client_secret.as_ref().map_or("", |secret| secret.expose());
     match auth_method(settings, discovery) {
         AuthMethod::ClientSecretBasic => {
             // RFC 6749 2.3.1.
@@ -170,11 +173,9 @@ async fn exchange(
             form.extend_pairs([("client_id", id), ("client_secret", secret)]);
         }
         AuthMethod::PrivateKeyJwt => {
+            let now = request.now.timestamp();
             // The issuer, unlike the token endpoint, is not the provider's to choose (RFC 7523bis).
-            let (now, audience) = (
-                request.now.timestamp(),
-                if settings.preset.is_some() { address } else { settings.issuer.as_str() },
-            );
+            let audience = if settings.preset.is_some() { address } else { settings.issuer.as_str() };
             let claims = json!({ "iss": id, "sub": id, "aud": audience, "jti": random_id(), "iat": now, "exp": now + 60 });
             let assertion = jwt::sign(request, TokenAlgorithm::RS256, "JWT", &claims)?;
             form.extend_pairs([
@@ -210,10 +211,8 @@ fn auth_method(settings: &OidcProvider, discovery: &Discovery) -> AuthMethod {
 /// UserInfo counts only for the same subject (OIDC Core 5.3.2), and never outranks the ID token.
 fn add_missing(claims: &mut Map<String, Value>, mut userinfo: Map<String, Value>, provider: &str) {
     if userinfo.get("sub") != claims.get("sub") {
-        return tracing::warn!(
-            provider,
-            "UserInfo is for another subject than the ID token and was not used"
-        );
+        tracing::warn!(provider, "UserInfo is for another subject than the ID token and was not used");
+        return;
     }
     if claims.contains_key("email") && claims.get("email") != userinfo.get("email") {
         userinfo.remove("email_verified");

@@ -73,19 +73,29 @@ fn page(
         offers_reset: bool,
     }
     let frame = Frame::new(request).translatable("/login", &[("login", Some(&login.id))]);
-    let (status, text) = match failure.as_ref().map(|refusal| refusal.kind) {
-        None => (StatusCode::OK, ""),
-        Some(Kind::Throttled) => (StatusCode::TOO_MANY_REQUESTS, "error_throttled"),
-        Some(Kind::AccountUnusable) => (StatusCode::FORBIDDEN, "error_account"),
-        Some(_) => (StatusCode::FORBIDDEN, "password_wrong"),
+    let mut status = StatusCode::OK;
+    let notice = if let Some(refusal) = &failure {
+        status = if refusal.kind == Kind::Throttled {
+            StatusCode::TOO_MANY_REQUESTS
+        } else {
+            StatusCode::FORBIDDEN
+        };
+        let text = match refusal.kind {
+            Kind::Throttled => "error_throttled",
+            Kind::AccountUnusable => "error_account",
+            _ => "password_wrong",
+        };
+        let reference = request.log(refusal);
+        request.count_refusal(refusal);
+        Some((frame.words.get(text).to_owned(), reference))
+    } else {
+        web::unusable_session_notice(request, login)
     };
-    let failed = failure.as_ref().map(|refusal| (frame.words.get(text).to_owned(), request.log(refusal)));
-    failure.iter().for_each(|refusal| request.count_refusal(refusal));
     let page = PasswordPage {
         login: &login.id,
         service: service.name(frame.words.language),
         username,
-        notice: failed.or_else(|| web::unusable_session_notice(request, login)),
+        notice,
         offers_reset: request.gateway.config.offers_password_reset(),
         has_choice: broker::only_provider(request, service)?.is_none(),
         frame,

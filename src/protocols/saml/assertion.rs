@@ -19,13 +19,17 @@ use crate::web::{Framing, Request};
 
 pub async fn admit(request: &Request, admission: &Admission) -> Result<HttpResponse> {
     let (service, reply) = addressee(request, &admission.request).await?;
-    let (trust, ring) = (request.trust(), request.network.keys.load());
-    let (settings, key) = (trust.service_settings(&service.id), &ring.active(request.now).signing);
+    let trust = request.trust();
+    let ring = request.network.keys.load();
+    let settings = trust.service_settings(&service.id);
+    let key = &ring.active(request.now).signing;
     let parts = settings.sign.unwrap_or(SignedParts::Assertion);
     let id = new_id();
-    let mut content = match assertion(request, admission, reply, &id) {
-        unsigned if parts.assertion() => xml::sign_canonical(unsigned, &id, "</saml:Issuer>", key)?,
-        unsigned => unsigned.finish(),
+    let unsigned = assertion(request, admission, reply, &id);
+    let mut content = if parts.assertion() {
+        xml::sign_canonical(unsigned, &id, "</saml:Issuer>", key)?
+    } else {
+        unsigned.finish()
     };
     match (&as_sp(&service)?.common.encryption, settings.encrypt) {
         (_, Some(false)) | (None, None) => {}
@@ -121,10 +125,12 @@ fn respond(
     })
 }
 
-/// Attributes are in sorted order, as canonical form has them.
+/// XML attributes are in sorted order, as canonical form has them.
 fn assertion(request: &Request, admission: &Admission, reply: &SamlReply, id: &str) -> Element {
-    let (login_request, authentication) = (&admission.request, &admission.sign_in.authentication);
-    let (issuer, expires) = (&request.network.idp_entity_id, clock::format(request.now + LIFETIME));
+    let login_request = &admission.request;
+    let authentication = &admission.sign_in.authentication;
+    let issuer = &request.network.idp_entity_id;
+    let expires = clock::format(request.now + LIFETIME);
     let confirmation = element("saml:SubjectConfirmationData")
         .optional("InResponseTo", login_request.id.as_ref())
         .attribute("NotOnOrAfter", &expires)
@@ -157,21 +163,23 @@ fn assertion(request: &Request, admission: &Admission, reply: &SamlReply, id: &s
 }
 
 fn attributes(request: &Request, admission: &Admission) -> Element {
-    let (trust, login_request) = (request.trust(), &admission.request);
+    let trust = request.trust();
+    let login_request = &admission.request;
     let settings = trust.service_settings(&login_request.service);
     let attribute = |(name, values): (&String, &Vec<String>)| {
         if let Some(claim) = name.strip_prefix(crate::identity::PROFILE_CLAIM) {
             let values = values.iter().map(|value| element("saml:AttributeValue").text(value));
             return Some(element("saml:Attribute").attribute("Name", claim).children(values));
         }
-        let (definition, renamed) = (trust.attributes().get(name)?, settings.attribute_names.get(name));
+        let definition = trust.attributes().get(name)?;
+        let renamed = settings.attribute_names.get(name);
         let is_targeted_id = settings.is_targeted_id(name);
         if is_targeted_id && login_request.subject_kind == SubjectKind::Pairwise {
             // The NameID already is this identifier.
             return None;
         }
-        let value = |value: &String| match is_targeted_id {
-            true => {
+        let value = |value: &String| {
+            if is_targeted_id {
                 let name_id = message::our_name_id(
                     value,
                     SubjectKind::Pairwise,
@@ -179,8 +187,9 @@ fn attributes(request: &Request, admission: &Admission) -> Element {
                     &login_request.service,
                 );
                 element("saml:AttributeValue").child(message::write_name_id(&name_id))
+            } else {
+                element("saml:AttributeValue").text(value)
             }
-            false => element("saml:AttributeValue").text(value),
         };
         let wire_name = renamed.or(definition.saml.first())?;
         let format = if wire_name.contains(':') { "uri" } else { "basic" };

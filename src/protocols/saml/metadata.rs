@@ -6,6 +6,7 @@ use crate::base::clock::Time;
 use crate::broker::Side;
 use crate::broker::gateway::Network;
 use crate::config::{ContactRole, DomainSettings, Localised};
+use crate::crypto::keys::Certificate;
 use crate::crypto::xml::{ACCEPTED_ENCRYPTION, Element, element, key_info, ns};
 use crate::trust::Binding;
 
@@ -32,10 +33,10 @@ pub fn identity_provider_at(
             .text(scope)
     };
     let extensions =
-        element("md:Extensions").children(domain.scopes.iter().map(scope)).children(interface(domain));
+        element("md:Extensions").children(domain.scopes.iter().map(scope)).children(ui_info(domain));
     let sign_on = [Binding::Redirect, Binding::Post]
         .map(|binding| endpoint("md:SingleSignOnService", binding, network, path(false, binding)));
-    let role = role("md:IDPSSODescriptor", extensions, |binding| path(true, binding), network, now)
+    let role = role("md:IDPSSODescriptor", extensions, None, |binding| path(true, binding), network, now)
         .children(sign_on);
     entity(&network.idp_entity_id, role, domain)
 }
@@ -46,7 +47,7 @@ pub fn service_provider(domain: &DomainSettings, network: &Network, now: Time) -
         .attribute("Binding", ns::DISCOVERY)
         .attribute("Location", network.url("/discovery/return"))
         .attribute("index", "0");
-    let extensions = element("md:Extensions").child(discovery).children(interface(domain));
+    let extensions = element("md:Extensions").child(discovery).children(ui_info(domain));
     let consumer = endpoint("md:AssertionConsumerService", Binding::Post, network, ACS_PATH);
     let requested = REQUESTED.map(|(name, oid)| {
         element("md:RequestedAttribute")
@@ -63,6 +64,7 @@ pub fn service_provider(domain: &DomainSettings, network: &Network, now: Time) -
     let role = role(
         "md:SPSSODescriptor",
         extensions,
+        Some(encryption_key(network, now)),
         |binding| logout::path(Side::Provider, binding == Binding::Soap),
         network,
         now,
@@ -76,29 +78,36 @@ pub fn service_provider(domain: &DomainSettings, network: &Network, now: Time) -
 fn role(
     name: &'static str,
     extensions: Element,
+    encryption: Option<Element>,
     logout_path: impl Fn(Binding) -> &'static str,
     network: &Network,
     now: Time,
 ) -> Element {
     let ring = network.keys.load();
-    let key =
-        |usage, certificate| element("md:KeyDescriptor").attribute("use", usage).child(key_info(certificate));
-    let signing = ring.published(now).map(|generation| key("signing", &generation.signing.certificate));
-    let methods = ACCEPTED_ENCRYPTION
-        .concat()
-        .into_iter()
-        .map(|method| element("md:EncryptionMethod").attribute("Algorithm", method));
-    // Only the key in use: partners encrypt to any that they are shown.
-    let encryption = key("encryption", &ring.active(now).decryption.certificate).children(methods);
+    let signing =
+        ring.published(now).map(|generation| key_descriptor("signing", &generation.signing.certificate));
     let logout = [Binding::Redirect, Binding::Post, Binding::Soap]
         .map(|binding| endpoint("md:SingleLogoutService", binding, network, logout_path(binding)));
     element(name)
         .attribute("protocolSupportEnumeration", ns::PROTOCOL)
         .children(Some(extensions).filter(|extensions| !extensions.is_empty()))
         .children(signing)
-        .children((name == "md:SPSSODescriptor").then_some(encryption))
+        .children(encryption)
         .children(logout)
         .children(NAME_ID_FORMATS.map(|(_, format)| element("md:NameIDFormat").text(format)))
+}
+
+/// Only the key in use: partners encrypt to any that they are shown.
+fn encryption_key(network: &Network, now: Time) -> Element {
+    let methods = ACCEPTED_ENCRYPTION
+        .concat()
+        .into_iter()
+        .map(|method| element("md:EncryptionMethod").attribute("Algorithm", method));
+    key_descriptor("encryption", &network.keys.load().active(now).decryption.certificate).children(methods)
+}
+
+fn key_descriptor(usage: &str, certificate: &Certificate) -> Element {
+    element("md:KeyDescriptor").attribute("use", usage).child(key_info(certificate))
 }
 
 fn entity(id: &str, role: Element, domain: &DomainSettings) -> String {
@@ -137,7 +146,7 @@ fn entity(id: &str, role: Element, domain: &DomainSettings) -> String {
     entity.child(algorithms).child(role).children(organisation).children(contacts).finish()
 }
 
-fn interface(domain: &DomainSettings) -> Option<Element> {
+fn ui_info(domain: &DomainSettings) -> Option<Element> {
     let link = |name, url: &Option<crate::config::SecureUrl>| {
         url.as_ref().map(|url| element(name).attribute("xml:lang", "en").text(url.as_str()))
     };

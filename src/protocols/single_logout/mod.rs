@@ -1,7 +1,7 @@
 //! Carries a logout to every partner, in that partner's protocol, and back to whoever asked.
 //!
 //! Services are told first: over the back channel, or in frames so that a dead one blocks nothing.
-//! Then the browser visits the provider. `docs/logout.md` has the whole order.
+//! Then the browser goes to the provider. `docs/logout.md` has the whole order.
 
 mod pages;
 
@@ -37,19 +37,12 @@ pub async fn route(request: &Request, method: &str, segments: &[&str]) -> Result
 /// The first stage, straight after the sessions have ended.
 pub async fn start(request: &Request, mut logout: Box<Logout>) -> Result<HttpResponse> {
     let services = logout.leavers.iter().enumerate().filter(|(_, leaver)| leaver.side == Side::Service);
-    let told =
-        join_all(services.map(async |(position, leaver)| {
-            (position, tell_service(request, &logout, position, leaver).await)
-        }))
-        .await;
+    let notices =
+        join_all(services.map(|(position, leaver)| tell_service(request, &logout, position, leaver))).await;
+    let news: Vec<_> = notices.iter().map(|notice| (notice.position, notice.progress)).collect();
+    logout.record(request, &news).await?;
     let frames: Vec<_> =
-        told.iter().filter(|(_, (_, framed))| *framed).map(|(position, _)| *position).collect();
-    logout
-        .record(
-            request,
-            &told.into_iter().map(|(position, (progress, _))| (position, progress)).collect::<Vec<_>>(),
-        )
-        .await?;
+        notices.iter().filter(|notice| notice.needs_frame).map(|notice| notice.position).collect();
     if frames.is_empty() { resume(request, logout).await } else { pages::frames(request, &logout, &frames) }
 }
 
@@ -60,7 +53,9 @@ pub async fn resume(request: &Request, mut logout: Box<Logout>) -> Result<HttpRe
     };
     let open = logout.leavers.iter().enumerate().filter(|(_, leaver)| is_open(leaver));
     let news = join_all(open.map(async |(position, _)| {
-        (position, settle(request, &logout, position, by_soap(request, &logout, position).await))
+        let outcome = by_soap(request, &logout, position).await;
+        let progress = settle(request, &logout, position, outcome);
+        (position, progress)
     }))
     .await;
     logout.record(request, &news).await?;
@@ -70,16 +65,17 @@ pub async fn resume(request: &Request, mut logout: Box<Logout>) -> Result<HttpRe
         .iter()
         .position(|leaver| matches!(leaver.progress, Progress::Untold | Progress::Asked | Progress::Declined))
     {
-        let outcome = match visit_provider(request, &logout, position).await {
+        let outcome = match send_to_provider(request, &logout, position).await {
             Ok(Some(response)) => {
-                return logout.record(request, &[(position, Progress::Asked)]).await.map(|()| response);
+                logout.record(request, &[(position, Progress::Asked)]).await?;
+                return Ok(response);
             }
             Ok(None) => by_soap(request, &logout, position).await,
-            Err(refusal) => by_soap(request, &logout, position)
-                .await
-                .ok()
-                .filter(|done| *done == Progress::SignedOut)
-                .ok_or(refusal),
+            // The first cause is the one to report, unless SOAP succeeds.
+            Err(refusal) => match by_soap(request, &logout, position).await {
+                Ok(Progress::SignedOut) => Ok(Progress::SignedOut),
+                _ => Err(refusal),
+            },
         };
         let progress = settle(request, &logout, position, outcome);
         logout.record(request, &[(position, progress)]).await?;
@@ -117,13 +113,14 @@ async fn finish(request: &Request) -> Result<Response> {
     }
 }
 
-/// Also says whether the service gets a frame.
-async fn tell_service(
-    request: &Request,
-    logout: &Logout,
+/// How far the first stage got with one service.
+struct Notice {
     position: usize,
-    leaver: &Leaver,
-) -> (Progress, bool) {
+    progress: Progress,
+    needs_frame: bool,
+}
+
+async fn tell_service(request: &Request, logout: &Logout, position: usize, leaver: &Leaver) -> Notice {
     let has_browser = logout.has_browser;
     // A Fedlet portal has no session but ours.
     if request
@@ -131,16 +128,19 @@ async fn tell_service(
         .find(&leaver.partner)
         .is_some_and(|service| matches!(service.role, ServiceRole::Fedlet(_)))
     {
-        return (Progress::SignedOut, false);
+        return Notice { position, progress: Progress::SignedOut, needs_frame: false };
     }
     if let Ok(peer) = Peer::find(request, Side::Service, &leaver.partner).await {
-        return match has_browser && peer.browser_endpoint().is_some() {
-            true => (Progress::Asked, true),
-            false => (settle(request, logout, position, by_soap(request, logout, position).await), false),
-        };
+        if has_browser && peer.browser_endpoint().is_some() {
+            return Notice { position, progress: Progress::Asked, needs_frame: true };
+        }
+        let outcome = by_soap(request, logout, position).await;
+        let progress = settle(request, logout, position, outcome);
+        return Notice { position, progress, needs_frame: false };
     }
     let front = oidc::logout::client_frame(request, leaver);
-    let outcome = match (oidc::logout::tell_client(request, leaver).await, &front) {
+    let told = oidc::logout::tell_client(request, leaver).await;
+    let outcome = match (told, &front) {
         (Ok(true), _) => Ok(Progress::SignedOut),
         (Ok(false), None) => Ok(Progress::Unsupported),
         // The front channel has no answer; that the server is there is all that we can know.
@@ -150,7 +150,8 @@ async fn tell_service(
         (Ok(false), Some(_)) => Err(needs_browser()),
         (Err(refusal), _) => Err(refusal),
     };
-    (outcome.unwrap_or_else(|refusal| unreached(request, leaver, refusal)), has_browser && front.is_some())
+    let progress = outcome.unwrap_or_else(|refusal| unreached(request, leaver, refusal));
+    Notice { position, progress, needs_frame: has_browser && front.is_some() }
 }
 
 /// What one frame loads: the logout request to one partner.
@@ -169,9 +170,14 @@ async fn frame(request: &Request) -> Result<HttpResponse> {
 }
 
 /// Sends the whole browser, since a provider needs its cookies. A provider that does not answer us is
-/// not visited: the person would be stranded there.
-async fn visit_provider(request: &Request, logout: &Logout, position: usize) -> Result<Option<HttpResponse>> {
-    let (leaver, ticket) = (logout.leaver(position)?, logout.ticket(request, position)?);
+/// skipped: the person would be stranded there.
+async fn send_to_provider(
+    request: &Request,
+    logout: &Logout,
+    position: usize,
+) -> Result<Option<HttpResponse>> {
+    let leaver = logout.leaver(position)?;
+    let ticket = logout.ticket(request, position)?;
     if leaver.progress == Progress::Declined {
         return Ok(None);
     }
@@ -232,19 +238,19 @@ async fn answer_initiator(request: &Request, logout: &Logout) -> Result<Option<H
 }
 
 async fn require_up(request: &Request, address: &str, address_policy: AddressPolicy) -> Result<()> {
-    match request.gateway.http_client.is_up(address, address_policy, request.now).await {
-        true => Ok(()),
-        false => Err(Refusal::unavailable(
-            "outbound",
-            format_args!("{address} does not answer, or may not be called"),
-        )),
+    if request.gateway.http_client.is_up(address, address_policy, request.now).await {
+        return Ok(());
     }
+    Err(Refusal::unavailable("outbound", format_args!("{address} does not answer, or may not be called")))
 }
 
+/// A failure is logged, and leaves the partner unreached.
 fn settle(request: &Request, logout: &Logout, position: usize, outcome: Result<Progress>) -> Progress {
-    outcome.unwrap_or_else(|refusal| {
-        logout.leaver(position).map_or(Progress::Unreached, |leaver| unreached(request, leaver, refusal))
-    })
+    match (outcome, logout.leaver(position)) {
+        (Ok(progress), _) => progress,
+        (Err(refusal), Ok(leaver)) => unreached(request, leaver, refusal),
+        (Err(_), Err(_)) => Progress::Unreached,
+    }
 }
 
 fn unreached(request: &Request, leaver: &Leaver, refusal: Refusal) -> Progress {

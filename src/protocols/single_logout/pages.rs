@@ -15,7 +15,8 @@ pub async fn own_page(request: &Request) -> Result<Response> {
     if !request.is_post() {
         return Ok(Step::ConfirmLogout(Initiator::Person).into());
     }
-    let (params, session) = (request.params()?, Session::of_browser(request).await?);
+    let params = request.params()?;
+    let session = Session::of_browser(request).await?;
     if session
         .as_ref()
         .is_some_and(|session| !same(&session.form_token(), params.get("token").unwrap_or_default()))
@@ -107,7 +108,8 @@ pub fn summary(request: &Request, logout: &Logout, leads_on: bool) -> Result<Htt
 }
 
 fn name(request: &Request, leaver: &Leaver) -> String {
-    let (trust, language) = (request.trust(), request.words().language);
+    let trust = request.trust();
+    let language = request.words().language;
     let known = match leaver.side {
         Side::Service => trust.find::<ServiceRole>(&leaver.partner).map(|service| service.name(language)),
         Side::Provider => trust.find::<ProviderRole>(&leaver.partner).map(|provider| provider.name(language)),

@@ -8,7 +8,7 @@ use crate::base::error::{Refusal, Result, require_equal};
 use crate::base::secret::{hashed, same};
 use crate::protocols::oidc::Client;
 use crate::protocols::oidc::error::OAuthResult;
-use crate::protocols::oidc::grant::Use;
+use crate::protocols::oidc::grant::TokenKind;
 use crate::web::{Params, Request};
 
 pub async fn grant(request: &Request, client: &Client, params: &Params) -> OAuthResult<Tokens> {
@@ -17,12 +17,12 @@ pub async fn grant(request: &Request, client: &Client, params: &Params) -> OAuth
 }
 
 async fn redeem(request: &Request, client: &Client, params: &Params, code: &str) -> Result<Tokens> {
-    let (grant, ticket) = open_own(request, client, Use::Code, code).await?;
+    let (grant, payload) = open_own(request, client, TokenKind::Code, code).await?;
     let user = Rc::clone(user_of(&grant)?);
     let scopes = grant.scopes.clone();
     // In one round trip. Spent whatever else fails, so that a wrong verifier gets one try.
     let (grant, released) =
-        tokio::join!(grant.spend(request, client, &ticket), user.recheck(request, &client.id, &scopes));
+        tokio::join!(grant.spend(request, client, &payload), user.recheck(request, &client.id, &scopes));
     let grant = grant?;
     require_equal("redirect-uri", &user.request.redirect_uri, params.get("redirect_uri"))?;
     check_verifier(user.request.code_challenge.as_deref(), params.get("code_verifier"), client)?;

@@ -11,7 +11,7 @@ use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 
 use super::error::{ApiError, ErrorCode, OAuthResult};
-use super::grant::{Grant, Ticket, Use, User};
+use super::grant::{Grant, TokenKind, TokenPayload, User};
 use super::{Client, client_auth};
 use crate::base::error::{Refusal, Result, require_equal};
 use crate::trust::GrantType;
@@ -56,10 +56,15 @@ fn read_grant_type(client: &Client, params: &Params) -> OAuthResult<GrantType> {
 }
 
 /// Opens a code or refresh token, which must have been issued to this client.
-async fn open_own(request: &Request, client: &Client, purpose: Use, text: &str) -> Result<(Grant, Ticket)> {
-    let (grant, ticket) = Grant::open(request, purpose, text).await?;
+async fn open_own(
+    request: &Request,
+    client: &Client,
+    kind: TokenKind,
+    text: &str,
+) -> Result<(Grant, TokenPayload)> {
+    let (grant, payload) = Grant::open(request, kind, text).await?;
     require_equal("client-binding", &grant.client, Some(&client.id))?;
-    Ok((grant, ticket))
+    Ok((grant, payload))
 }
 
 fn user_of(grant: &Grant) -> Result<&Rc<User>> {

@@ -5,23 +5,24 @@ use super::{invalid_grant, open_own, require_within, user_of};
 use crate::base::error::{Refusal, Result};
 use crate::protocols::oidc::Client;
 use crate::protocols::oidc::error::OAuthResult;
-use crate::protocols::oidc::grant::{Grant, Ticket, Use};
+use crate::protocols::oidc::grant::{Grant, TokenKind, TokenPayload};
 use crate::web::{Params, Request};
 
 pub async fn grant(request: &Request, client: &Client, params: &Params) -> OAuthResult<Tokens> {
     let token = params.require("refresh_token")?;
-    let (grant, ticket) = open_own(request, client, Use::Refresh, token).await.map_err(invalid_grant)?;
+    let (grant, payload) =
+        open_own(request, client, TokenKind::Refresh, token).await.map_err(invalid_grant)?;
     let asked = params.words("scope");
     require_within(&asked, &grant.scopes)?;
     let narrowed = if asked.is_empty() { None } else { Some(asked) };
-    renew(request, client, grant, &ticket, narrowed).await.map_err(invalid_grant)
+    renew(request, client, grant, &payload, narrowed).await.map_err(invalid_grant)
 }
 
 async fn renew(
     request: &Request,
     client: &Client,
     grant: Grant,
-    ticket: &Ticket,
+    payload: &TokenPayload,
     narrowed: Option<Vec<String>>,
 ) -> Result<Tokens> {
     // Checked before the token is spent, so that an outage does not cost the client its token.
@@ -31,7 +32,7 @@ async fn renew(
     if !grant.is_offline() && !session.keep_alive(request, &user.sign_in.person).await? {
         return Err(Refusal::invalid("session", "the session is past its idle or absolute limit"));
     }
-    let grant = grant.spend(request, client, ticket).await?;
+    let grant = grant.spend(request, client, payload).await?;
     let subject = Subject { user: user_of(&grant)?, released: &released, nonce: None };
     issue(request, client, &grant, narrowed, Some(subject))
 }

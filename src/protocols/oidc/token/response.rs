@@ -7,7 +7,7 @@ use crate::base::error::Result;
 use crate::base::secret::{sha256, to_base64url};
 use crate::identity::Attributes;
 use crate::protocols::oidc::claims::{self, extend};
-use crate::protocols::oidc::grant::{Grant, Use, User};
+use crate::protocols::oidc::grant::{Grant, TokenKind, User};
 use crate::protocols::oidc::{Client, dialect, issuer, jwt};
 use crate::web::Request;
 
@@ -90,17 +90,17 @@ pub fn issue(
     };
 
     let access_token = if client.jwt_access_tokens || dialect.is_some() {
-        let id = grant.ticket(request, Use::AccessId, expires, narrowed)?;
+        let id = grant.seal_token(request, TokenKind::AccessId, expires, narrowed)?;
         sign_access_token(request, client, &common, &scope, &id)?
     } else {
-        grant.ticket(request, Use::Access, expires, narrowed)?
+        grant.seal_token(request, TokenKind::Access, expires, narrowed)?
     };
     let id_token = match &subject {
         Some(subject) if has_openid => Some(sign_id_token(request, client, common, subject, &access_token)?),
         _ => None,
     };
     let refresh_token = if grant.is_refreshable(client) {
-        Some(grant.ticket(request, Use::Refresh, grant.refresh_until, None)?)
+        Some(grant.seal_token(request, TokenKind::Refresh, grant.refresh_until, None)?)
     } else {
         None
     };

@@ -68,7 +68,7 @@ pub(super) fn verify_parsed(document: &Document<'_>, rules: &Rules<'_>) -> Resul
     let response = document.root();
     message::require_kind(response, ns::PROTOCOL, "Response")?;
     let status = Status::read(response)?;
-    let carried = status.is_success().then(|| only_assertion(response)).transpose()?;
+    let carried = if status.is_success() { Some(only_assertion(response)?) } else { None };
     let signatures = rules.verifier.message(document)?;
     let response_signed = is_among(response, &signatures);
     check_envelope(response, response_signed, rules)?;
@@ -93,9 +93,10 @@ pub(super) fn verify_parsed(document: &Document<'_>, rules: &Rules<'_>) -> Resul
         only_assertion(inner.root())?;
         let assertion_signed = is_among(assertion, &rules.verifier.message(&inner)?);
         let signed = signed_parts(response_signed, assertion_signed, rules)?;
-        match assertion_signed {
-            true => second_opinion(inner.text(), assertion, rules)?,
-            false => second_opinion(text, carried, rules)?,
+        if assertion_signed {
+            second_opinion(inner.text(), assertion, rules)?;
+        } else {
+            second_opinion(text, carried, rules)?;
         }
         read_assertion(assertion, signed, rules)?
     };
@@ -176,7 +177,9 @@ fn read_assertion(assertion: Node<'_>, signed: SignedParts, rules: &Rules<'_>) -
     message::require_kind(assertion, ns::ASSERTION, "Assertion")?;
     let issuer = message::issuer(assertion)?
         .ok_or_else(|| Refusal::invalid("issuer", "the assertion names no issuer"))?;
-    rules.exchange.map(|exchange| require_equal("issuer", exchange.issuer, Some(&issuer))).transpose()?;
+    if let Some(exchange) = rules.exchange {
+        require_equal("issuer", exchange.issuer, Some(&issuer))?;
+    }
     check_conditions(assertion.exactly_one(ns::ASSERTION, "Conditions")?, rules)?;
     require_not_future(assertion, "IssueInstant", rules)?;
     let subject = assertion.exactly_one(ns::ASSERTION, "Subject")?;
@@ -197,7 +200,7 @@ fn read_assertion(assertion: Node<'_>, signed: SignedParts, rules: &Rules<'_>) -
     }
     let context = statement
         .and_then(|statement| statement.child(ns::ASSERTION, "AuthnContext"))
-        .and_then(|c| c.child(ns::ASSERTION, "AuthnContextClassRef"));
+        .and_then(|context| context.child(ns::ASSERTION, "AuthnContextClassRef"));
     Ok(VerifiedAssertion {
         id: assertion.required_attribute("ID")?.into(),
         issuer,
@@ -229,12 +232,12 @@ fn check_conditions(conditions: Node<'_>, rules: &Rules<'_>) -> Result<()> {
     };
     let restrictions: Vec<Vec<String>> =
         conditions.children(ns::ASSERTION, "AudienceRestriction").map(audiences).collect();
-    match !restrictions.is_empty()
-        && restrictions.iter().all(|listed| listed.iter().any(|one| one == exchange.audience))
-    {
-        true => Ok(()),
-        false => Err(Refusal::mismatch("audience", exchange.audience, restrictions)),
+    // Each restriction must name us (SAML Core 2.5.1.4).
+    let names_us = |listed: &Vec<String>| listed.iter().any(|audience| audience == exchange.audience);
+    if restrictions.is_empty() || !restrictions.iter().all(names_us) {
+        return Err(Refusal::mismatch("audience", exchange.audience, restrictions));
     }
+    Ok(())
 }
 
 /// One bearer confirmation must pass in full. Returns the latest time at which any could.
@@ -276,7 +279,9 @@ fn require_not_future(node: Node<'_>, name: &str, rules: &Rules<'_>) -> Result<T
 }
 
 fn out_of_time(check: &'static str, name: &str, time: Time, rules: &Rules<'_>) -> Refusal {
-    let (time, now, skew) = (clock::format(time), clock::format(rules.now), rules.skew.num_seconds());
+    let time = clock::format(time);
+    let now = clock::format(rules.now);
+    let skew = rules.skew.num_seconds();
     Refusal::invalid(
         check,
         format_args!("{name} is {time}, but it is now {now} and the allowed skew is {skew} s"),
@@ -299,7 +304,9 @@ fn read_attributes(assertion: Node<'_>, rules: &Rules<'_>) -> Result<Attributes>
         attributes.entry(attribute.attribute("Name").unwrap_or_default().into()).or_default().extend(values);
     };
     for statement in statements() {
-        statement.children(ns::ASSERTION, "Attribute").for_each(&mut add);
+        for attribute in statement.children(ns::ASSERTION, "Attribute") {
+            add(attribute);
+        }
         for encrypted in statement.children(ns::ASSERTION, "EncryptedAttribute") {
             add(Decrypted::content(&xml::decrypt(encrypted, rules.decryption_keys)?.parse()?, "Attribute")?);
         }

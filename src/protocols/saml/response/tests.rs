@@ -28,7 +28,8 @@ fn skew_holds_to_the_second_at_both_ends() {
 #[test]
 fn no_mutation_makes_us_accept_what_was_not_signed() {
     let originals = [SignedParts::Assertion, SignedParts::Response, SignedParts::Both].map(response);
-    let (mut accepted, mut refused) = (0, 0);
+    let mut accepted = 0;
+    let mut refused = 0;
     for seed in 0..3000 {
         let rng = &mut Rng::with_seed(seed);
         let mutated =
@@ -99,7 +100,8 @@ fn mutate(xml: &str, rng: &mut Rng) -> String {
             .copied()
             .unwrap_or(&elements[rng.usize(..elements.len())])
     };
-    let (chosen, host) = (pick(rng).range(), pick(rng).range());
+    let chosen = pick(rng).range();
+    let host = pick(rng).range();
     let tag_end = host.start + xml[host.clone()].find('>').unwrap();
     let place = [tag_end + 1, host.start, host.end][rng.usize(..3)];
     let forged = xml[chosen.clone()].replace("victim", "admin").replace(">user<", ">admin<");
@@ -130,7 +132,8 @@ fn mutate(xml: &str, rng: &mut Rng) -> String {
 }
 
 fn response(parts: SignedParts) -> String {
-    let (now, end) = (noon(), "2030-01-01T12:05:00.500Z");
+    let now = noon();
+    let end = "2030-01-01T12:05:00.500Z";
     let data =
         element("saml:SubjectConfirmationData").attribute("NotOnOrAfter", end).attribute("Recipient", "acs");
     let subject = element("saml:Subject").children([
@@ -151,7 +154,8 @@ fn response(parts: SignedParts) -> String {
         element("saml:AuthnStatement").attribute("AuthnInstant", clock::format(now)),
         element("saml:AttributeStatement").child(role),
     ]);
-    let (assertion, signer) = (finish(assertion, signer).unwrap(), parts.response().then_some(&*KEY));
+    let assertion = finish(assertion, signer).unwrap();
+    let signer = parts.response().then_some(&*KEY);
     let response = header("samlp:Response", "_r", "idp", now, signer).attribute("Destination", "acs");
     finish(response.child(Status::new("Success", None).write()).markup(&assertion), signer).unwrap()
 }

@@ -107,16 +107,15 @@ pub async fn advance(context: &Context, login: Box<Login>, event: Event<'_>) -> 
             }
             (login, Proof::local(context, account, PASSWORD_CONTEXT))
         }
-        (Stage::SecondFactor(challenge), Event::GaveCode { token, code }) => {
-            match Box::pin(second_factor::answer(context, &login, challenge, token, code)).await? {
+        (_, Event::GaveCode { token, code }) if login.is_at(LOCAL) => {
+            match Box::pin(second_factor::answer(context, &login, token, code)).await? {
                 second_factor::Answer::Passed(account) => {
                     (login, Proof::local(context, *account, MFA_CONTEXT))
                 }
                 second_factor::Answer::Prompt(prompt) => return Ok(Step::SecondFactor(prompt)),
             }
         }
-        (_, Event::GaveCode { .. }) => return Err(second_factor::not_asked()),
-        (_, Event::Asserted(_) | Event::GavePassword(_)) => {
+        (_, Event::Asserted(_) | Event::GavePassword(_) | Event::GaveCode { .. }) => {
             return Err(Refusal::invalid("provider", "this login was not sent to that provider"));
         }
     };

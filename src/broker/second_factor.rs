@@ -25,10 +25,12 @@ pub struct Challenge {
 
 #[derive(Clone, Deserialize, Serialize)]
 pub enum FactorTask {
+    #[serde(alias = "Code")]
     GiveCode,
     /// To take this key into an authenticator, and give its first code.
     Enrol(Factor),
     /// The code was right, and the recovery codes have been shown.
+    #[serde(alias = "Finish")]
     Continue,
 }
 
@@ -64,13 +66,12 @@ pub(super) async fn ask(
     pause(context, login, account.person.clone(), task).await.map(Some)
 }
 
-pub(super) async fn answer(
-    context: &Context,
-    login: &Login,
-    challenge: &Challenge,
-    token: &str,
-    code: &str,
-) -> Result<Answer> {
+pub(super) async fn answer(context: &Context, login: &Login, token: &str, code: &str) -> Result<Answer> {
+    let challenge = match login.stage() {
+        Stage::SecondFactor(challenge) => Challenge::clone(challenge),
+        Stage::Authenticate => Challenge::from_sealed_form(context, login, token).ok_or_else(not_asked)?,
+        Stage::Choose => return Err(not_asked()),
+    };
     if !same(token, &challenge.token) || context.now >= challenge.expires {
         return Err(not_asked());
     }
@@ -100,11 +101,11 @@ pub(super) async fn answer(
     match failure {
         None => Ok(Answer::Passed(Box::new(account))),
         Some(outage) if outage.kind == Kind::Unavailable => Err(outage),
-        failure => Ok(Answer::Prompt(prompt(login, challenge.clone(), failure))),
+        failure => Ok(Answer::Prompt(prompt(login, challenge, failure))),
     }
 }
 
-pub(super) fn not_asked() -> Refusal {
+fn not_asked() -> Refusal {
     Refusal::new(Kind::Expired, "second-factor", "the password was given too long ago, or for another login")
 }
 
@@ -150,6 +151,18 @@ fn prompt(login: &Login, challenge: Challenge, failure: Option<Refusal>) -> Box<
 }
 
 impl Challenge {
+    /// A login of format 1 or 2 has no stage, and its challenge is sealed in the form.
+    fn from_sealed_form(context: &Context, login: &Login, token: &str) -> Option<Self> {
+        #[derive(Deserialize)]
+        struct Sealed {
+            person: Person,
+            next: FactorTask,
+            expires: Time,
+        }
+        let Sealed { person, next, expires } = context.unseal(&["password-passed", &login.id], token)?;
+        Some(Self { token: token.into(), person, task: next, expires })
+    }
+
     /// A double click on the password form must not void the page, or the key, of the first click. Any
     /// later try gets a new key, since someone else may have seen the old one.
     fn repeats(&self, earlier: &Self) -> bool {

@@ -39,7 +39,8 @@ impl Brand {
         }
         if let Some(text) = &settings.colour {
             let colour = parse(text).ok_or(("colour", "it is not a colour like \"#1558a8\"".into()))?;
-            let (light, dark) = (readable(colour, LIGHT_TINT, 0.0), readable(colour, DARK_TINT, 255.0));
+            let light = readable(colour, LIGHT_TINT, 0.0);
+            let dark = readable(colour, DARK_TINT, 255.0);
             let accents = format!(
                 ":root {{ --accent: {light}; }}\n@media (prefers-color-scheme: dark) {{ :root {{ --accent: {dark}; }} }}\n"
             );

@@ -1,4 +1,4 @@
-//! A form on a sheet. A field's name is also the key of its label, and an action that of its button.
+//! A form on a page. A field's name is also the key of its label, and an action that of its button.
 
 use super::Params;
 
@@ -86,7 +86,9 @@ impl Form {
 
     /// Of the field before.
     pub fn required(mut self) -> Self {
-        self.fields.last_mut().into_iter().for_each(|field| field.is_required = true);
+        if let Some(field) = self.fields.last_mut() {
+            field.is_required = true;
+        }
         self
     }
 

@@ -48,7 +48,7 @@ pub struct Cell {
     button: Option<(&'static str, String)>,
 }
 
-/// What stands around a sheet's blocks.
+/// What stands around a page's blocks.
 #[derive(Default)]
 pub struct Surround {
     /// Name, address, and whether it is this page's part.

@@ -127,10 +127,10 @@ fn as_text(bytes: Vec<u8>, repaired: &mut usize) -> Result<String> {
 pub fn with_query(address: &str, pairs: &[(&str, Option<&str>)]) -> String {
     let (before, fragment) =
         address.split_at_checked(address.find('#').unwrap_or(address.len())).unwrap_or((address, ""));
-    let mut separator = match before.contains('?') {
-        true if before.ends_with('&') || before.find('?') == Some(before.len() - 1) => "",
-        true => "&",
-        false => "?",
+    let mut separator = match before.split_once('?') {
+        None => "?",
+        Some((_, query)) if query.is_empty() || query.ends_with('&') => "",
+        Some(_) => "&",
     };
     let given = pairs.iter().filter_map(|(name, value)| Some((name, (*value)?)));
     let size: usize = given.clone().map(|(name, value)| name.len() + value.len() * 5 / 4 + 2).sum();
@@ -223,7 +223,8 @@ mod tests {
     #[test]
     fn values_are_written_as_the_url_crate_writes_them() {
         for_seeds(|rng| {
-            let (name, value) = (awkward_text(rng), awkward_text(rng));
+            let name = awkward_text(rng);
+            let value = awkward_text(rng);
             let expected = form_urlencoded::Serializer::for_suffix("/?".to_owned(), 2)
                 .append_pair(&name, &value)
                 .finish();

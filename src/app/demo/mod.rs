@@ -45,7 +45,8 @@ struct Ports(u16);
 
 impl Demo {
     pub async fn start(first_port: Option<u16>, clock: Clock) -> AnyResult<Self> {
-        let (ports, secret) = (Ports::find(first_port)?, random_id());
+        let ports = Ports::find(first_port)?;
+        let secret = random_id();
         let folder = std::env::temp_dir().join(format!("fedgate-demo-{}", random_id()));
         let mut demo = Self {
             start_page: ports.url(0) + "/",
@@ -102,10 +103,8 @@ impl Domain {
                 ports.0 + port
             )
         };
-        let (scope, networks) = (
-            format!("{}.example", self.folder),
-            network("internet", self.port) + &network("rmdcn", self.port + 1),
-        );
+        let scope = format!("{}.example", self.folder);
+        let networks = network("internet", self.port) + &network("rmdcn", self.port + 1);
         write(
             self,
             "fedgate.toml",
@@ -117,7 +116,9 @@ impl Domain {
         let mut findings = Findings::default();
         let config =
             crate::app::diagnostics::load(&root.join(self.folder).join("fedgate.toml"), &mut findings);
-        let (config, now, [login, given_name, surname]) = (findings.accept(config)?, clock.now(), self.user);
+        let config = findings.accept(config)?;
+        let now = clock.now();
+        let [login, given_name, surname] = self.user;
         let email = format!("{login}@{scope}");
         let text = |text: &str| Some(text.to_owned());
         let fields = UserFields {

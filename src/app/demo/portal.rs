@@ -60,7 +60,8 @@ impl Portal {
     }
 
     pub fn serve(self) -> AnyResult {
-        let (port, portal) = (self.ports.0 + self.port, Arc::new(self));
+        let port = self.ports.0 + self.port;
+        let portal = Arc::new(self);
         listen(port, move |request, body| Arc::clone(&portal).handle(request, body))
     }
 
@@ -132,11 +133,9 @@ impl Portal {
         certificate: &Certificate,
         request_id: &str,
     ) -> AnyResult<Attributes> {
-        let (issuer, audience, acs_url) = (
-            format!("{}/saml/idp/metadata", self.gateway),
-            format!("{}/sp", self.url),
-            format!("{}/acs", self.url),
-        );
+        let issuer = format!("{}/saml/idp/metadata", self.gateway);
+        let audience = format!("{}/sp", self.url);
+        let acs_url = format!("{}/acs", self.url);
         let rules = Rules {
             verifier: Verifier { certificates: std::slice::from_ref(certificate), allow_sha1: false },
             decryption_keys: &[],
@@ -219,7 +218,8 @@ pub(super) fn serve_start_page(ports: Ports, vessel: super::Vessel) -> AnyResult
         password: &'static str,
     }
     listen(ports.0, move |request, _| {
-        let (vessel, frame) = (vessel.clone(), frame("fedgate demo"));
+        let vessel = vessel.clone();
+        let frame = frame("fedgate demo");
         async move {
             match request.path() {
                 "/vessel" => vessel.show_token(frame).await,
@@ -241,13 +241,11 @@ where
     Answer: Future<Output = AnyResult<HttpResponse>> + 'static,
 {
     let with_assets = move |request: HttpRequest, body: Bytes| {
-        let (asset, answer) = (
-            request
-                .path()
-                .strip_prefix("/static/")
-                .and_then(|name| crate::web::branding::Brand::default().asset(name)),
-            handler(request, body),
-        );
+        let asset = request
+            .path()
+            .strip_prefix("/static/")
+            .and_then(|name| crate::web::branding::Brand::default().asset(name));
+        let answer = handler(request, body);
         async move { if let Some(asset) = asset { Ok(asset) } else { answer.await } }
     };
     let server = HttpServer::new(move || App::new().default_service(actix_web::web::to(with_assets.clone())));

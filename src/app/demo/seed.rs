@@ -20,8 +20,8 @@ pub async fn fill(admin: &Admin<'_>, administrator: &str) -> Result<()> {
         .update_user(administrator, UserFields { domain_admin: Some(true), ..UserFields::default() })
         .await?;
     for ([login, name, surname, profile, group], files) in PEOPLE {
-        let (text, centre) =
-            (|text: &str| Some(text.to_owned()), group.split('/').next().unwrap_or_default());
+        let text = |text: &str| Some(text.to_owned());
+        let centre = group.split('/').next().unwrap_or_default();
         let fields = UserFields {
             name: text(name),
             surname: text(surname),

@@ -41,10 +41,8 @@ impl Vessel {
     pub(super) async fn register(folder: &Path, ports: Ports, clock: &Clock) -> AnyResult<Self> {
         let write =
             |name, content: &str| files::replace(&folder.join(name), content.as_bytes(), Readers::Owner);
-        let (server, address) = (
-            rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?,
-            format!("127.0.0.1:{}", ports.0 + PORT),
-        );
+        let server = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
+        let address = format!("127.0.0.1:{}", ports.0 + PORT);
         write("server.pem", &server.cert.pem())?;
         write("server.key", &server.signing_key.serialize_pem())?;
         let network = format!("url = \"https://{address}\"\nlisten = \"{address}\"");

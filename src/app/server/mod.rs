@@ -38,7 +38,8 @@ impl Server {
         // The usual soft limit of 1,024 suits no server. If this fails, the limits by address shrink to fit.
         let _ = rlimit::increase_nofile_limit(u64::MAX);
         let gateway = Arc::new(assembly::open(config, clock)?);
-        let (reload, stop) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
+        let reload = Arc::new(Notify::new());
+        let stop = Arc::new(Notify::new());
         let (started, outcome) = mpsc::channel();
         let signals = (Arc::clone(&reload), Arc::clone(&stop));
         let serve = async move || {

@@ -12,7 +12,8 @@ use crate::trust::{Members, SamlRole};
 
 /// In the OpenMetrics text format.
 pub fn report(gateway: &Gateway) -> String {
-    let (mut registry, now) = (gateway.metrics.registry(), gateway.clock.now());
+    let mut registry = gateway.metrics.registry();
+    let now = gateway.clock.now();
     let mut gauge = |name, help| {
         let family = Family::<Labels, Gauge>::default();
         registry.register(name, help, family.clone());
@@ -22,7 +23,8 @@ pub fn report(gateway: &Gateway) -> String {
     let left = gauge("feed_valid_seconds", "Until the feed in use ends");
     let failing = gauge("feed_failing", "1 if the last refresh failed");
     for feed in gateway.federation.feeds() {
-        let (state, labels) = (feed.state(), labels([("feed", feed.name())]));
+        let state = feed.state();
+        let labels = labels([("feed", feed.name())]);
         failing.get_or_create(&labels).set(state.last_error.is_some().into());
         state.refreshed.map(|at| age.get_or_create(&labels).set((now - at).num_seconds()));
         state.valid_until.map(|end| left.get_or_create(&labels).set((end - now).num_seconds()));

@@ -41,9 +41,12 @@ async fn watch_files(gateway: &Arc<Gateway>, reload: &Notify) {
         let asked = tokio::time::timeout(TICK, reload.notified()).await.is_ok();
         let current = last_read.current_stamps(&gateway.config);
         // Files that are still being written get another tick.
-        let settled = std::mem::replace(&mut last_seen, current.clone()) == current;
+        let settled = last_seen == current;
+        last_seen = current.clone();
         if asked {
-            gateway.federation.feeds().iter().for_each(|feed| feed.refresh_soon(gateway.clock.now()));
+            for feed in gateway.federation.feeds().iter() {
+                feed.refresh_soon(gateway.clock.now());
+            }
         }
         if asked || settled && current != last_read.stamps {
             let gateway = Arc::clone(gateway);
@@ -53,14 +56,20 @@ async fn watch_files(gateway: &Arc<Gateway>, reload: &Notify) {
 }
 
 fn read_files(gateway: &Gateway) -> Arc<Catalogue> {
-    let (config, now, mut findings) = (&gateway.config, gateway.clock.now(), Findings::default());
+    let config = &gateway.config;
+    let now = gateway.clock.now();
+    let mut findings = Findings::default();
     let catalogue = Arc::new(Catalogue::load(config, Some(&config.data_dir()), now, &mut findings));
     if catalogue.stamps != catalogue.current_stamps(config) {
         // Changed while we read: this may be half of an edit.
         return catalogue;
     }
-    findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    findings.faults.iter().for_each(|fault| tracing::error!("not reloaded, the running set stays: {fault}"));
+    for warning in &findings.warnings {
+        tracing::warn!("{warning}");
+    }
+    for fault in &findings.faults {
+        tracing::error!("not reloaded, the running set stays: {fault}");
+    }
     if findings.faults.is_empty() {
         gateway.federation.replace(Arc::clone(&catalogue), config, now);
         tracing::info!(
@@ -123,9 +132,12 @@ async fn settle(gateway: &Gateway) {
     loop {
         tokio::time::sleep(TICK * 2).await;
         let outcome = gateway.store.settle().await;
-        if let (false, Err(refusal)) = (std::mem::replace(&mut is_failing, outcome.is_err()), outcome) {
+        if let Err(refusal) = &outcome
+            && !is_failing
+        {
             tracing::error!("state.db takes no writes; they wait in its log: {refusal}");
         }
+        is_failing = outcome.is_err();
     }
 }
 
@@ -213,7 +225,8 @@ async fn sync_sources(gateway: &Gateway) {
 
 /// Takes up what commands and other nodes have changed: authorities, clients and providers.
 async fn follow_registry(gateway: &Gateway) {
-    let (Some(settings), mut file) = (&gateway.config.registry, Followed::default()) else { return };
+    let Some(settings) = &gateway.config.registry else { return };
+    let mut file = Followed::default();
     loop {
         let keeper = Keeper { config: &gateway.config, settings, now: gateway.clock.now() };
         if let stamp @ Some(_) = files::stamp(&keeper.path()) {

@@ -39,7 +39,8 @@ impl Received {
     /// Reads the message in `field`, from the form of a POST or else from the query.
     pub fn from_browser(request: &Request, field: &str) -> Result<Self> {
         let params = request.params()?;
-        let (encoded, relay_state) = (params.require(field)?, params.owned("RelayState"));
+        let encoded = params.require(field)?;
+        let relay_state = params.owned("RelayState");
         if request.is_post() {
             return Ok(Self {
                 xml: decode_posted(encoded)?,

@@ -44,7 +44,8 @@ pub async fn start_unasked(request: &Request) -> Result<Response> {
     let params = request.params()?;
     let service: Arc<Service> = request.member(params.require("sp")?).await?;
     let trust = request.trust();
-    let (sp, settings) = (as_sp(&service)?, trust.service_settings(&service.id));
+    let sp = as_sp(&service)?;
+    let settings = trust.service_settings(&service.id);
     if !settings.idp_initiated {
         return Err(Refusal::new(
             Kind::Untrusted,
@@ -70,8 +71,10 @@ fn read_request<'d>(
     received: &Received,
     document: &'d Document<'d>,
 ) -> Result<(LoginRequest, Option<&'static str>)> {
-    let (trust, root) = (request.trust(), document.root());
-    let (sp, settings) = (as_sp(service)?, trust.service_settings(&service.id));
+    let trust = request.trust();
+    let root = document.root();
+    let sp = as_sp(service)?;
+    let settings = trust.service_settings(&service.id);
     let verifier = Verifier { certificates: &sp.common.signing, allow_sha1: settings.allow_sha1 };
     let signed = received.authenticate(document, verifier, &request.called_url())?;
     if !signed && (sp.signs_requests || settings.require_signed_requests) {
@@ -99,10 +102,8 @@ fn read_request<'d>(
     let reply = SamlReply { acs_url: acs.location.clone(), relay_state: received.relay_state.clone() };
 
     let subject_kind = subject_kind(root.at_most_one(ns::PROTOCOL, "NameIDPolicy")?, service, sp, settings);
-    let (scoping, context) = (
-        root.at_most_one(ns::PROTOCOL, "Scoping")?,
-        root.at_most_one(ns::PROTOCOL, "RequestedAuthnContext")?,
-    );
+    let scoping = root.at_most_one(ns::PROTOCOL, "Scoping")?;
+    let context = root.at_most_one(ns::PROTOCOL, "RequestedAuthnContext")?;
     let scoping = scoping.map(read_scoping).transpose()?.unwrap_or_default();
     let query = crate::web::Params::parse(request.http.query_string().as_bytes())?;
     let hints = scoping

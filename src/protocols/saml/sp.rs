@@ -19,8 +19,11 @@ use crate::trust::{Binding, Endpoint, Provider, SamlIdp};
 use crate::web::{self, Framing, Request, Response};
 
 pub fn request_authentication(request: &Request, login: &Login, provider: &Provider) -> Result<HttpResponse> {
-    let (trust, ring, idp) = (request.trust(), request.network.keys.load(), as_idp(provider)?);
-    let (settings, login_request) = (trust.provider_settings(&provider.id), &login.request);
+    let trust = request.trust();
+    let ring = request.network.keys.load();
+    let idp = as_idp(provider)?;
+    let settings = trust.provider_settings(&provider.id);
+    let login_request = &login.request;
     let bindings = [settings.request_binding.unwrap_or(Binding::Redirect), Binding::Redirect, Binding::Post];
     let endpoint = Endpoint::preferred(&idp.sign_on, &bindings)
         .ok_or_else(|| Refusal::invalid("metadata", "no sign-on address"))?;
@@ -133,8 +136,9 @@ fn verify(
     document: &Document<'_>,
     request_id: Option<&str>,
 ) -> Result<Verdict> {
-    let (trust, ring, acs_url) =
-        (request.trust(), request.network.keys.load(), request.network.url(ACS_PATH));
+    let trust = request.trust();
+    let ring = request.network.keys.load();
+    let acs_url = request.network.url(ACS_PATH);
     let settings = trust.provider_settings(&provider.id);
     let rules = Rules {
         verifier: Verifier {

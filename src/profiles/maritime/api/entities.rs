@@ -30,7 +30,8 @@ pub fn operations() -> Vec<Operation<Principal>> {
 }
 
 fn of_kind(kind: EntityKind) -> Vec<Operation<Principal>> {
-    let (name, plural) = (kind.name(), kind.plural());
+    let name = kind.name();
+    let plural = kind.plural();
     vec![
         operation(
             &format!("GET /org/{{org}}/{plural}"),
@@ -203,7 +204,9 @@ async fn list(call: &Call<'_>, kind: EntityKind, paging: Paging) -> Result<Page<
 
 /// A service's MRN without its version finds the newest version.
 async fn get(call: &Call<'_>, kind: EntityKind, role: Role) -> Result<EntityView> {
-    let (registry, org, mrn) = (registry(call)?, call.part("org"), call.part("mrn"));
+    let registry = registry(call)?;
+    let org = call.part("org");
+    let mrn = call.part("mrn");
     let (organisation, entity) = match registry.entity(org, kind, mrn, role).await {
         Err(missing)
             if missing.kind == Kind::NotFound && kind == EntityKind::Service && role == Role::User =>

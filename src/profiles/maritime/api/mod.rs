@@ -109,7 +109,8 @@ async fn caller(request: &Request, by_certificate: bool) -> Result<Principal> {
             )
             .await;
     }
-    let (bearer, trust) = (bearer(request).await?, request.trust());
+    let bearer = bearer(request).await?;
+    let trust = request.trust();
     let outsider = || {
         Refusal::forbidden(
             "the token is not that of a registered entity, at a client in the registry's circle",
@@ -141,7 +142,8 @@ fn require_size(what: &str, bytes: &[u8], limit: usize) -> Result<()> {
 }
 
 fn error(request: &Request, refusal: &Refusal) -> HttpResponse {
-    let (status, reference): (StatusCode, _) = (web::status_of(refusal.kind), request.log(refusal));
+    let status: StatusCode = web::status_of(refusal.kind);
+    let reference = request.log(refusal);
     let message = format!("{} (reference {reference})", crate::manage::rest::public_detail(refusal));
     let error = status.canonical_reason().unwrap_or_default();
     let body = MirError {

@@ -159,7 +159,8 @@ fn agents() -> Vec<Operation<Principal>> {
 
 /// Each application sends mail and waits for a person, so few are taken.
 async fn apply(call: &Call<'_>, fields: OrganisationFields) -> Result<OrganisationView> {
-    let (request, registry) = (call.request, registry(call)?);
+    let request = call.request;
+    let registry = registry(call)?;
     let limit = registry.settings.applications_per_hour;
     for (sender, limit) in
         [(request.browser.address.to_string(), i64::from(limit)), ("anyone".into(), i64::from(limit) * 20)]

@@ -176,9 +176,12 @@ mod tests {
         let home = tempfile::tempdir().unwrap();
         let write = |name: &str, content: &[u8]| std::fs::write(home.path().join(name), content).unwrap();
         write("fedgate.toml", SETTINGS.as_bytes());
-        let config =
-            crate::app::diagnostics::load(&home.path().join("fedgate.toml"), &mut Findings::default())
-                .unwrap();
+        let config = crate::config::Config::load(
+            &home.path().join("fedgate.toml"),
+            &mut Findings::default(),
+            |_, _, _| {},
+        )
+        .unwrap();
         let clock = Clock::default();
         let now = clock.now();
         let pki =

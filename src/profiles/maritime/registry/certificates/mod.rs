@@ -58,7 +58,8 @@ impl Registry<'_> {
             )));
         }
         let holder = self.holder(&organisation, entity.as_ref()).await?;
-        let (authority, start) = (self.pki.issuing()?, self.now - BACKDATING);
+        let authority = self.pki.issuing()?;
+        let start = self.now - BACKDATING;
         let certificate = authority.issue(
             &holder,
             &key,

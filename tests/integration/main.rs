@@ -1,6 +1,8 @@
-//! Tests that need a clock to move, or a Rust library as the partner. `tests/interop` has the rest.
+//! Tests that need a clock to move, or a Rust library as the partner, and one of the layout.
+//! `tests/interop` has the rest.
 
 mod inbox;
+mod layout;
 mod lifetimes;
 mod ports;
 #[cfg(feature = "samael")]

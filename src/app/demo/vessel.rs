@@ -14,11 +14,11 @@ use crate::app::assembly;
 use crate::base::clock::Clock;
 use crate::base::error::AnyResult;
 use crate::base::files::{self, Readers};
+use crate::crypto::jwt::Unverified;
 use crate::crypto::tls;
 use crate::platform::http_client;
 use crate::profiles::maritime::registry::model::{Attribute, EntityFields, EntityKind, OrganisationFields};
 use crate::profiles::maritime::registry::{Principal, Registry};
-use crate::protocols::oidc::jwt::Unverified;
 use crate::web::{self, Frame, Params};
 
 #[derive(Clone)]

@@ -175,7 +175,7 @@ impl<C> Operation<C> {
 
     /// Whether it needs no caller.
     pub fn is_open(&self) -> bool {
-        !self.needs_caller || self.path == "/org/apply"
+        !self.needs_caller
     }
 
     fn describe(&self, generator: &mut SchemaGenerator, error: &Value) -> Value {

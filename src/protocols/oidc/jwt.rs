@@ -6,7 +6,6 @@ use serde::Serialize;
 
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::to_base64url;
-pub use crate::crypto::jwt::Unverified;
 use crate::crypto::keys::Generation;
 use crate::trust::TokenAlgorithm;
 use crate::web::Request;

@@ -17,11 +17,11 @@ use crate::storage::state::Counter;
 /// Fixed paths come before those that they would otherwise fit.
 pub fn operations() -> Vec<Operation<Principal>> {
     let mut operations = vec![
-        operation("POST /org/apply", "Apply to be registered; needs no login", apply).creating_at(
-            |call, made| {
+        operation("POST /org/apply", "Apply to be registered; needs no login", apply)
+            .without_caller()
+            .creating_at(|call, made| {
                 created(call, "/apply", made.get("mrn").and_then(|mrn| mrn.as_str()).unwrap_or_default())
-            },
-        ),
+            }),
         operation("GET /org/unapprovedorgs", "List applications", async |call: &Call<'_>, paging: Paging| {
             list(call, paging, false).await
         }),

@@ -1,9 +1,11 @@
 //! People in the directory: local accounts, synced ones, and brokered ones keyed by provider and subject.
 
 mod brokered;
+mod extension;
 mod factor;
 pub mod import;
 pub mod management;
+mod membership;
 mod password;
 mod sync;
 mod user;
@@ -14,7 +16,9 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use self::extension::Extension;
 pub use self::factor::{Factor, SECOND_FACTOR};
+pub use self::membership::group_of;
 pub use self::password::check_password;
 pub use self::sync::SyncReport;
 pub use self::user::{Address, User, UserFields, check_login};
@@ -33,6 +37,7 @@ pub struct Accounts {
     directory: Directory,
     master: MasterKey,
     sources: BTreeMap<String, ForeignDirectory>,
+    extensions: Vec<Box<dyn Extension>>,
 }
 
 /// A person as a session or token remembers them.
@@ -66,11 +71,16 @@ impl Accounts {
             directory: Directory::open(config)?,
             master,
             sources: config.sources.iter().map(source).collect::<Result<_, _>>()?,
+            extensions: Vec::new(),
         })
     }
 
     pub fn over(directory: Directory, master: MasterKey) -> Self {
-        Self { directory, master, sources: Default::default() }
+        Self { directory, master, sources: BTreeMap::new(), extensions: Vec::new() }
+    }
+
+    pub fn add_extension(&mut self, extension: impl Extension + 'static) {
+        self.extensions.push(Box::new(extension));
     }
 
     pub fn directory(&self) -> &Directory {
@@ -205,39 +215,6 @@ impl Accounts {
         let person = Person { login: login.into(), id: id.into(), dn: entry.dn.clone(), stamp, asserted };
         Ok(Account { person, attributes, entry: owned })
     }
-
-    /// Takes a name out of the groups at or below `under` that list it. True if there was one.
-    pub async fn unlist(&self, member: &Dn, under: &Dn) -> Result<bool> {
-        let groups = self.directory.search(under, listing(member), usize::MAX).await?;
-        for group in &groups {
-            for attribute in ["uniqueMember", "member"]
-                .into_iter()
-                .filter(|attribute| group.has(attribute, &member.to_string()))
-            {
-                // These classes need a member, so the last is replaced by the group itself.
-                let filler = (group.values(attribute).len() == 1)
-                    .then(|| Change::Add(attribute, group.dn.to_string()));
-                self.directory
-                    .modify(
-                        &group.dn,
-                        filler.into_iter().chain([Change::Remove(attribute, member.to_string())]).collect(),
-                    )
-                    .await?;
-            }
-        }
-        Ok(!groups.is_empty())
-    }
-
-    /// Groups that name the entry as a member, as other LDAP tools keep them: `name` or `Centre/name`.
-    async fn groups_listing(&self, member: &Dn) -> Result<Vec<String>> {
-        let root = self.directory.unit("groups");
-
-        let name = |group: Dn| match group.parent() == root {
-            true => Some(group.name().1.replace('/', " ")),
-            false => crate::identity::openwis::group_of(&group),
-        };
-        Ok(self.directory.search_names(&root, listing(member)).await?.into_iter().filter_map(name).collect())
-    }
 }
 
 impl Person {
@@ -272,10 +249,6 @@ impl Account {
 fn persons(filter: Filter) -> Filter {
     let is_person = Filter::equals("objectClass", "inetOrgPerson");
     if matches!(filter, Filter::Everything) { is_person } else { Filter::All(vec![filter, is_person]) }
-}
-
-fn listing(member: &Dn) -> Filter {
-    Filter::Any(vec![Filter::equals("uniqueMember", member), Filter::equals("member", member)])
 }
 
 pub fn entry_id(entry: &Entry) -> Option<&str> {

@@ -123,8 +123,8 @@ pub async fn move_to_ldap(config: &Config) -> AnyResult<Copied> {
 
 /// Refuses a directory in which one of the names is someone else's: groups would be given to them.
 async fn fill(config: &Config, database: &Path) -> AnyResult<Copied> {
-    let (source, target) =
-        (Directory::embedded(database)?, Accounts::open(config, MasterKey::open(&config.keys_dir())?)?);
+    let source = Directory::embedded(database)?;
+    let target = super::accounts::open(config)?;
     let mut lost = LostPasswords::default();
     let check = async |entries: Vec<Entry>| {
         for entry in entries.into_iter().filter(|entry| entry.has("objectClass", "inetOrgPerson")) {

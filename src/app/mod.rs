@@ -2,6 +2,7 @@
 //!
 //! Uses everything, and is the only folder that names a profile.
 
+mod accounts;
 pub mod assembly;
 pub mod backup;
 pub mod cli;

@@ -1,7 +1,5 @@
 //! How OpenWIS names and writes attributes.
 
-use crate::base::dn::Dn;
-
 /// Our name and theirs. The portal reads these by exact case.
 pub const NAMES: [(&str, &str); 14] = [
     ("username", "cn"),
@@ -19,20 +17,3 @@ pub const NAMES: [(&str, &str); 14] = [
     ("city", "OpenWISAddressCity"),
     ("country", "OpenWISAddressCountry"),
 ];
-
-/// Ends each item of a list that is kept in one value.
-pub const ITEM_END: &str = "@@@";
-
-/// `Centre/name` for `cn=name,ou=Centre,ou=groups,…`.
-pub fn group_of(dn: &Dn) -> Option<String> {
-    let (centre, root) = (dn.parent(), dn.parent().parent());
-    let fits = dn.name().0.eq_ignore_ascii_case("cn")
-        && centre.name().0.eq_ignore_ascii_case("ou")
-        && !centre.name().1.contains('/');
-    (fits && root.name().1.eq_ignore_ascii_case("groups"))
-        .then(|| format!("{}/{}", centre.name().1, dn.name().1))
-}
-
-pub fn list_items(value: &str) -> impl Iterator<Item = &str> {
-    value.split(ITEM_END).filter(|item| !item.trim().is_empty())
-}

@@ -1,16 +1,28 @@
-//! Sorts the records of an OpenWIS export, or of our own, into users, groups and the rest.
+//! Sorts the records of another system's export, or of our own, into users, groups and the rest.
 
 use std::collections::HashMap;
 use std::io::BufRead;
 
-use super::{Item, Items, openwis};
+use super::{Incoming, Item, Items};
+use crate::accounts::group_of;
 use crate::base::secret::sha256;
-use crate::identity::openwis::group_of;
 use crate::storage::directory::ldif::Reader;
 use crate::storage::directory::{Dn, Entry, UNITS};
 
+/// How another system's export describes people.
+#[derive(Clone, Copy)]
+pub struct LdifDialect {
+    /// An entry with any of these object classes is a person.
+    pub person_classes: &'static [&'static str],
+    /// Is given the entry, and the groups that list it.
+    pub read_person: fn(&Entry, Vec<String>) -> Result<Incoming, String>,
+    /// What the operator is told when the file holds schema records.
+    pub schema_note: &'static str,
+}
+
 /// Groups list their members and may come last, so `ahead` is read through for them first.
 pub(super) fn items(
+    dialect: LdifDialect,
     ahead: Box<dyn BufRead>,
     input: Box<dyn BufRead>,
     notes: &mut Vec<String>,
@@ -35,13 +47,13 @@ pub(super) fn items(
         names.push(group);
     }
     if has_schema {
-        notes.push("schema records are ignored: fedgate reads the OpenWIS attributes and stores them under its own schema".into());
+        notes.push(dialect.schema_note.into());
     }
     Box::new(reader(input).map(move |record| {
         let (line, entry) = record?;
         let is_in_unit =
             |base: &&Dn| UNITS.iter().any(|unit| entry.dn.lineage().any(|dn| dn == base.child("ou", unit)));
-        let is_person = ["inetOrgPerson", "OpenWisUser"].iter().any(|class| entry.has("objectClass", class));
+        let is_person = dialect.person_classes.iter().any(|class| entry.has("objectClass", class));
         let item = match (entry.first("changetype").unwrap_or("add"), own_base.as_ref().filter(is_in_unit)) {
             _ if is_schema(&entry) => Item::Ignored,
             ("add", Some(base)) => Item::Own(entry, base.clone()),
@@ -51,7 +63,11 @@ pub(super) fn items(
                     .into_iter()
                     .flatten()
                     .filter_map(|&position| names.get(position).cloned());
-                Item::User(openwis::user(&entry, groups.collect()).map_err(|problem| (line, problem))?.into())
+                Item::User(
+                    (dialect.read_person)(&entry, groups.collect())
+                        .map_err(|problem| (line, problem))?
+                        .into(),
+                )
             }
             ("add", None) => group_of(&entry.dn).map_or(Item::Ignored, Item::Group),
             (other, _) => return Err((line, format!("`changetype: {other}` is a change, not an export"))),

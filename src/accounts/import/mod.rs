@@ -1,12 +1,10 @@
-//! Moving in: users from LDIF or CSV, and circles from a Fedlet folder.
+//! Moving in: users from LDIF or CSV.
 //!
 //! A file is read twice, one record at a time: first for faults, then, if there are none, to write.
 
 mod csv;
-pub mod fedlet;
 mod ldif;
 mod lines;
-mod openwis;
 pub mod own;
 
 use std::collections::{BTreeSet, HashMap};
@@ -17,13 +15,13 @@ use std::path::Path;
 use encoding_rs::Encoding;
 use serde::Serialize;
 
+pub use self::ldif::LdifDialect;
 use self::own::{LostPasswords, transplant};
 use crate::accounts::management::{Admin, check_group_name};
 use crate::accounts::*;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::text::ignoring_case;
 use crate::config::is_plain_name;
-use crate::profiles::openwis::favourites::*;
 use crate::storage::directory::ldif::Fault;
 use crate::storage::directory::{Change, Dn, Entry, GLOBAL, password};
 
@@ -37,12 +35,21 @@ enum Item {
     Ignored,
 }
 
+/// A user as a file describes them.
 #[derive(Default)]
-struct Incoming {
-    login: String,
-    fields: UserFields,
-    password_hash: Option<String>,
-    favourites: Option<Favourites>,
+pub struct Incoming {
+    pub login: String,
+    pub fields: UserFields,
+    pub password_hash: Option<String>,
+    pub sealed: Vec<Box<dyn SealedValue>>,
+}
+
+/// What a file holds for one of [`Extension::sealed_attributes`].
+pub trait SealedValue {
+    fn attribute(&self) -> &'static str;
+    fn validate(&self) -> Result<()>;
+    /// The value as it is stored in this entry.
+    fn seal(&self, accounts: &Accounts, entry: &Entry) -> Result<String>;
 }
 
 type Items<'a> = Box<dyn Iterator<Item = Result<(usize, Item), Fault>> + 'a>;
@@ -62,6 +69,7 @@ pub struct ImportReport {
 pub struct Import<'a> {
     pub admin: &'a Admin<'a>,
     pub path: &'a Path,
+    pub dialect: LdifDialect,
     pub encoding: Option<&'static Encoding>,
     /// The home of users for whom the file names none.
     pub centre: Option<String>,
@@ -116,7 +124,7 @@ impl Import<'_> {
                             .map(drop)
                             .map_err(|cause| Refusal { kind: Kind::Invalid, ..cause })
                     };
-                    let readable = [FAVOURITES, IMPORTED_PASSWORD].into_iter().try_for_each(opens);
+                    let readable = self.sealed_attributes().chain([IMPORTED_PASSWORD]).try_for_each(opens);
                     (
                         line,
                         readable.map(|()| if exists { &mut outcome.unchanged } else { &mut outcome.added }),
@@ -200,11 +208,13 @@ impl Import<'_> {
         accounts.directory().add_all(batch).await.map(drop)
     }
 
-    /// An existing user keeps their password, home, favourites, other groups and any lock.
+    /// An existing user keeps their password, home, sealed values, other groups and any lock.
     async fn plan(&self, user: &Incoming, spellings: &HashMap<String, String>) -> Result<Plan> {
         let accounts = self.admin.accounts;
         check_login(&user.login)?;
-        user.favourites.as_ref().map(Favourites::check).transpose()?;
+        for value in &user.sealed {
+            value.validate()?;
+        }
         let stored = accounts.find(&user.login).await?;
         if stored.as_ref().is_some_and(|entry| !is_own(entry)) {
             return Err(Refusal::conflict(format_args!("{:?} is synced from a source", user.login)));
@@ -219,16 +229,24 @@ impl Import<'_> {
             UserFields { centre, locked: user.fields.locked.filter(|&locked| locked), ..user.fields.clone() }
                 .applied_to(&old)?;
         entry.add_values(MEMBER_OF, user.fields.groups.iter().flatten().map(spelled));
-        if let Some(favourites) = user.favourites.as_ref().filter(|_| old.first(FAVOURITES).is_none()) {
-            entry.set(FAVOURITES, vec![accounts.seal(&entry, FAVOURITES, favourites)?]);
+        for value in user.sealed.iter().filter(|value| old.first(value.attribute()).is_none()) {
+            entry.set(value.attribute(), vec![value.seal(accounts, &entry)?]);
         }
         Ok(match stored {
             None => Plan::Add(entry),
             Some(old) => Plan::Change(
                 old.clone(),
-                differences(&old, &entry, UserFields::attributes().chain([MEMBER_OF, FAVOURITES])),
+                differences(
+                    &old,
+                    &entry,
+                    UserFields::attributes().chain([MEMBER_OF]).chain(self.sealed_attributes()),
+                ),
             ),
         })
+    }
+
+    fn sealed_attributes(&self) -> impl Iterator<Item = &'static str> {
+        self.admin.accounts.extensions.iter().flat_map(|extension| extension.sealed_attributes()).copied()
     }
 
     fn items(&self, notes: &mut Vec<String>) -> Result<Items<'_>> {
@@ -246,7 +264,12 @@ impl Import<'_> {
             || first.starts_with("dn:")
             || first.starts_with("version:");
         let items = match is_ldif {
-            true => ldif::items(self.open().map_err(unreadable)?, self.open().map_err(unreadable)?, notes),
+            true => ldif::items(
+                self.dialect,
+                self.open().map_err(unreadable)?,
+                self.open().map_err(unreadable)?,
+                notes,
+            ),
             false => csv::items(self.open().map_err(unreadable)?, notes),
         };
         Ok(Box::new(items.map(|item| {
@@ -296,7 +319,7 @@ impl Incoming {
     }
 
     /// A value in braces is a hash; anything else is the password itself.
-    fn take_password(&mut self, value: &str) -> Result<(), String> {
+    pub fn take_password(&mut self, value: &str) -> Result<(), String> {
         let scheme = value.strip_prefix('{').and_then(|rest| rest.split_once('}')).map(|(scheme, _)| scheme);
         match scheme.filter(|scheme| scheme.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))) {
             Some(_) if password::is_known_hash(value) => self.password_hash = Some(value.into()),

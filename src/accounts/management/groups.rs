@@ -1,10 +1,9 @@
 //! Centres, their groups, and membership.
 
 use super::{Admin, Search};
-use crate::accounts::{CENTRE, DEFAULT_GROUP, MEMBER_OF, SOURCE_GROUP, User};
+use crate::accounts::{CENTRE, DEFAULT_GROUP, MEMBER_OF, SOURCE_GROUP, User, group_of};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::config::{PLAIN_NAME_REMEDY, is_plain_name};
-use crate::identity::openwis::group_of;
 use crate::storage::directory::{Change, Dn, Entry, Filter, GLOBAL, List};
 
 impl Admin<'_> {
@@ -48,7 +47,9 @@ impl Admin<'_> {
         for group in self.groups(&name).await? {
             self.drop_group(&name, &group).await?;
         }
-        self.forget_centre_quotas(&name).await?;
+        for extension in &self.accounts.extensions {
+            extension.forget_centre(self.accounts.directory(), &name).await?;
+        }
         self.accounts.directory().delete(&self.centre_dn(&name)).await?;
         self.record("centre.delete", &name, Some(&name), "").await
     }

@@ -5,7 +5,6 @@ use std::collections::HashSet;
 use super::{Admin, AdminScope, Search};
 use crate::accounts::*;
 use crate::base::error::{Refusal, Result};
-use crate::profiles::openwis::favourites::*;
 use crate::storage::directory::{Change, Entry, Filter, GLOBAL, List};
 
 impl Admin<'_> {
@@ -118,7 +117,9 @@ impl Admin<'_> {
         // Or the next user of this name would inherit them.
         self.accounts.unlist(&entry.dn, &self.accounts.directory().unit("groups")).await?;
         self.accounts.directory().delete(&entry.dn).await?;
-        self.forget_quotas(&entry).await?;
+        for extension in &self.accounts.extensions {
+            extension.forget_account(self.accounts.directory(), entry_id(&entry).unwrap_or_default()).await?;
+        }
         self.record("user.remove", &User::of(&entry).username, entry.first(CENTRE), "").await
     }
 
@@ -150,25 +151,6 @@ impl Admin<'_> {
         self.record("user.update", &account.person.login, account.entry.first(CENTRE), what).await
     }
 
-    pub async fn favourites(&self, username: &str) -> Result<Favourites> {
-        let entry = self.entry_if(username, |entry| self.is_self(entry) || self.may_manage(entry)).await?;
-        let mut favourites = self.accounts.favourites(&entry)?;
-        if !self.is_self(&entry) {
-            favourites.ftps.iter_mut().for_each(|ftp| ftp.password = None);
-        }
-        Ok(favourites)
-    }
-
-    pub async fn set_favourites(&self, username: &str, mut favourites: Favourites) -> Result<Favourites> {
-        let entry = self.entry_if(username, |entry| self.is_self(entry) || self.may_manage(entry)).await?;
-        favourites.check()?;
-        favourites.keep_passwords_of(&self.accounts.favourites(&entry)?);
-        let sealed = self.accounts.seal(&entry, FAVOURITES, &favourites)?;
-        self.accounts.change(&entry, vec![Change::Replace(FAVOURITES, vec![sealed])]).await?;
-        self.record("user.update", &User::of(&entry).username, entry.first(CENTRE), "favourites").await?;
-        self.favourites(username).await
-    }
-
     pub async fn managed_entry(&self, username: &str) -> Result<Entry> {
         self.entry_if(username, |entry| self.may_manage(entry)).await
     }
@@ -185,7 +167,7 @@ impl Admin<'_> {
         }
     }
 
-    pub(super) fn may_manage(&self, entry: &Entry) -> bool {
+    pub fn may_manage(&self, entry: &Entry) -> bool {
         self.manages(entry.first(CENTRE).filter(|_| !entry.has(DOMAIN_ADMIN, "TRUE")))
     }
 

@@ -7,13 +7,12 @@ use chrono::NaiveDate;
 use clap::{Args, Subcommand};
 
 use super::{AnyResult, Output, block_on, load_config, note, say, user};
-use crate::accounts::Accounts;
 use crate::accounts::import::{self, Import};
 use crate::accounts::management::{Admin, Event, Search};
 use crate::base::clock::{self, Time};
 use crate::base::error::Refusal;
 use crate::config::QuotaLimits;
-use crate::crypto::keys::MasterKey;
+use crate::profiles::openwis;
 use crate::profiles::openwis::quotas::Report;
 use crate::storage::directory::ldif;
 
@@ -136,7 +135,7 @@ pub struct ImportArguments {
 
 pub fn run(config: &Path, command: Command, output: Output, now: Time) -> AnyResult {
     let config = load_config(config)?;
-    let accounts = Accounts::open(&config, MasterKey::open(&config.keys_dir())?)?;
+    let accounts = crate::app::accounts::open(&config)?;
     let admin = &Admin::operator(&accounts, &config, now);
     block_on(async {
         match command {
@@ -248,7 +247,7 @@ async fn import(admin: &Admin<'_>, arguments: ImportArguments, output: Output) -
     let ImportArguments { path, dry_run, centre, encoding, network } = arguments;
     let outcome = if path.is_dir() {
         let only = admin.config.networks.keys().next().filter(|_| admin.config.networks.len() == 1);
-        import::fedlet::import(
+        openwis::import::fedlet::import(
             &path,
             network.as_ref().or(only).ok_or("name the circles' network with --network")?,
             admin.config,
@@ -268,6 +267,7 @@ async fn import(admin: &Admin<'_>, arguments: ImportArguments, output: Output) -
         Import {
             admin,
             path: &path,
+            dialect: openwis::import::LDIF,
             encoding: encoding.map(named).transpose()?,
             centre,
             dry_run,

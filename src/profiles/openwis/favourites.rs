@@ -3,9 +3,11 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::accounts::Accounts;
+use crate::accounts::import::SealedValue;
+use crate::accounts::management::Admin;
+use crate::accounts::{Accounts, CENTRE, User};
 use crate::base::error::{Refusal, Result};
-use crate::storage::directory::Entry;
+use crate::storage::directory::{Change, Entry};
 
 #[derive(Clone, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
 #[serde(deny_unknown_fields, default)]
@@ -108,8 +110,43 @@ impl Favourites {
     }
 }
 
+impl SealedValue for Favourites {
+    fn attribute(&self) -> &'static str {
+        FAVOURITES
+    }
+
+    fn validate(&self) -> Result<()> {
+        self.check()
+    }
+
+    fn seal(&self, accounts: &Accounts, entry: &Entry) -> Result<String> {
+        accounts.seal(entry, FAVOURITES, self)
+    }
+}
+
+impl Admin<'_> {
+    pub async fn favourites(&self, username: &str) -> Result<Favourites> {
+        let entry = self.entry_if(username, |entry| self.is_self(entry) || self.may_manage(entry)).await?;
+        let mut favourites = self.accounts.favourites(&entry)?;
+        if !self.is_self(&entry) {
+            favourites.ftps.iter_mut().for_each(|ftp| ftp.password = None);
+        }
+        Ok(favourites)
+    }
+
+    pub async fn set_favourites(&self, username: &str, mut favourites: Favourites) -> Result<Favourites> {
+        let entry = self.entry_if(username, |entry| self.is_self(entry) || self.may_manage(entry)).await?;
+        favourites.check()?;
+        favourites.keep_passwords_of(&self.accounts.favourites(&entry)?);
+        let sealed = self.accounts.seal(&entry, FAVOURITES, &favourites)?;
+        self.accounts.change(&entry, vec![Change::Replace(FAVOURITES, vec![sealed])]).await?;
+        self.record("user.update", &User::of(&entry).username, entry.first(CENTRE), "favourites").await?;
+        self.favourites(username).await
+    }
+}
+
 impl Accounts {
-    pub fn favourites(&self, entry: &Entry) -> Result<Favourites> {
+    fn favourites(&self, entry: &Entry) -> Result<Favourites> {
         self.unseal(entry, FAVOURITES).map(Option::unwrap_or_default)
     }
 }

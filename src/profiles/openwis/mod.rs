@@ -1,6 +1,9 @@
 //! What OpenWIS portals need.
 
+pub mod extension;
 pub mod favourites;
+pub mod import;
+mod lists;
 pub mod manage;
 pub mod openam;
 pub mod quotas;
@@ -9,5 +12,6 @@ mod rule;
 use crate::broker::gateway::Gateway;
 
 pub fn install(gateway: &mut Gateway) {
+    extension::install(&mut gateway.accounts);
     gateway.rules.push(Box::new(rule::CentreRule));
 }

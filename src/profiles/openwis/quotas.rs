@@ -15,7 +15,7 @@ use crate::base::error::{Refusal, Result};
 use crate::base::secret::{sha256, short_digest};
 use crate::config::QuotaLimits;
 use crate::platform::mail::Mail;
-use crate::storage::directory::{Entry, Filter, List, Record, Sorted};
+use crate::storage::directory::{Directory, Entry, Filter, List, Record, Sorted};
 
 /// One delivery.
 #[derive(Deserialize, JsonSchema)]
@@ -125,22 +125,6 @@ impl Admin<'_> {
         let quota = self.change_usage(centre, &self.entry_if(username, |_| true).await?, change).await?;
         let action = if blacklisted { "quota.blacklist" } else { "quota.lift" };
         self.record(action, &quota.username, Some(centre), "").await.map(|()| quota)
-    }
-
-    pub async fn forget_quotas(&self, entry: &Entry) -> Result<()> {
-        self.forget_by(format!("/{}", entry_id(entry).unwrap_or_default())).await
-    }
-
-    pub async fn forget_centre_quotas(&self, centre: &str) -> Result<()> {
-        self.forget_by(centre.into()).await
-    }
-
-    async fn forget_by(&self, key: String) -> Result<()> {
-        let directory = self.accounts.directory();
-        for id in directory.pick_records(&key, |usage: Usage| Some(usage.id())).await? {
-            directory.delete_record::<Usage>(&id).await?;
-        }
-        Ok(())
     }
 
     async fn quota_holder(&self, centre: &str, username: &str, owner_may: bool) -> Result<Entry> {
@@ -253,6 +237,19 @@ impl Admin<'_> {
     }
 }
 
+/// Deletes the usage records under a key: a Centre's name, or an [`account_key`].
+pub(super) async fn forget(directory: &Directory, key: String) -> Result<()> {
+    for id in directory.pick_records(&key, |usage: Usage| Some(usage.id())).await? {
+        directory.delete_record::<Usage>(&id).await?;
+    }
+    Ok(())
+}
+
+/// Finds an account's usage records at every Centre.
+pub(super) fn account_key(id: &str) -> String {
+    format!("/{id}")
+}
+
 impl Usage {
     fn new(centre: String, entry: &Entry) -> Self {
         Self {
@@ -333,7 +330,7 @@ impl Record for Usage {
     }
 
     fn keys(&self) -> Vec<String> {
-        vec![self.centre.clone(), format!("/{}", self.account)]
+        vec![self.centre.clone(), account_key(&self.account)]
     }
 
     fn list(&self) -> Option<String> {

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use super::lists::{ITEM_END, list_items};
+use crate::accounts::group_of;
 use crate::base::dn::Dn;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::identity::Attributes;
-use crate::identity::openwis::{ITEM_END, group_of, list_items};
 use crate::policy::{Facts, Rule};
 use crate::storage::directory::GLOBAL;
 

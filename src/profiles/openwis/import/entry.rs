@@ -2,11 +2,11 @@
 
 use serde_json::Value;
 
-use super::Incoming;
-use crate::accounts::*;
+use crate::accounts::import::Incoming;
+use crate::accounts::{Address, UserFields, group_of};
 use crate::base::text::from_base64;
-use crate::identity::openwis::{group_of, list_items};
 use crate::profiles::openwis::favourites::*;
+use crate::profiles::openwis::lists::list_items;
 use crate::storage::directory::{Entry, password};
 
 pub(super) fn user(entry: &Entry, mut groups: Vec<String>) -> Result<Incoming, String> {
@@ -44,12 +44,10 @@ pub(super) fn user(entry: &Entry, mut groups: Vec<String>) -> Result<Incoming, S
         ..UserFields::default()
     };
     let login = text("uid").or_else(|| text("cn")).ok_or("the entry has no uid")?;
-    let mut user = Incoming {
-        login,
-        fields,
-        password_hash: None,
-        favourites: Some(favourites).filter(|found| *found != Favourites::default()),
-    };
+    let mut user = Incoming { login, fields, ..Incoming::default() };
+    if favourites != Favourites::default() {
+        user.sealed.push(Box::new(favourites));
+    }
     if entry.has_any("userPassword") {
         user.take_password(password::stored_in(entry).ok_or("userPassword is not UTF-8")?)?;
     }

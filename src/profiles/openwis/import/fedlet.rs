@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
-use super::ImportReport;
+use crate::accounts::import::ImportReport;
 use crate::base::clock::Time;
 use crate::base::files::{self, Readers};
 use crate::config::{Config, Findings, is_plain_name};

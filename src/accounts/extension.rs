@@ -1,0 +1,21 @@
+//! How a profile keeps data of its own about accounts and Centres.
+
+use futures_util::future::LocalBoxFuture;
+
+use crate::base::error::Result;
+use crate::storage::directory::Directory;
+
+pub trait Extension: Send + Sync {
+    /// Deletes what it keeps about the account with this id, which has just been removed.
+    fn forget_account<'a>(&'a self, directory: &'a Directory, id: &'a str) -> LocalBoxFuture<'a, Result<()>>;
+
+    /// Deletes what it keeps about a Centre that is being removed.
+    fn forget_centre<'a>(
+        &'a self,
+        directory: &'a Directory,
+        centre: &'a str,
+    ) -> LocalBoxFuture<'a, Result<()>>;
+
+    /// The LDAP attributes of an account that it encrypts with the master key.
+    fn sealed_attributes(&self) -> &'static [&'static str];
+}

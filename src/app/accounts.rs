@@ -1,0 +1,13 @@
+//! Accounts for the commands that run without a gateway.
+
+use crate::accounts::Accounts;
+use crate::config::Config;
+use crate::crypto::keys::MasterKey;
+use crate::profiles::openwis;
+
+/// Opens the directory with the same extensions as a gateway has, so that a removal leaves nothing behind.
+pub fn open(config: &Config) -> Result<Accounts, String> {
+    let mut accounts = Accounts::open(config, MasterKey::open(&config.keys_dir())?)?;
+    openwis::extension::install(&mut accounts);
+    Ok(accounts)
+}

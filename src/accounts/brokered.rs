@@ -1,8 +1,8 @@
 //! Accounts of people whom another provider vouches for.
 
-use super::{
-    Account, Accounts, BROKERED_PREFIX, PROVIDER, Person, entry_id, person_entry, stored_values, unusable,
-};
+use super::account::unusable;
+use super::schema::{ID, PROVIDER, SUBJECT, entry_id, person_entry, stored_values};
+use super::{Account, Accounts, BROKERED_PREFIX, Person, StoredAccount};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::short_digest;
 use crate::base::text::ignoring_case;
@@ -29,7 +29,7 @@ impl Accounts {
             .filter(|(ldap, value)| stored.values(ldap) != value.as_slice())
             .map(|(ldap, value)| Change::Replace(ldap, value.into_iter().collect()))
             .collect();
-        let account = self.account(stored, asserted.into()).await?;
+        let account = self.account(StoredAccount::new(stored), asserted.into()).await?;
         if !changes.is_empty() {
             Box::pin(self.directory.modify(&account.entry.dn, changes)).await?;
         }
@@ -50,7 +50,7 @@ impl Accounts {
         let dn =
             self.directory.unit("addresses").child("cn", &short_digest(&[service, &ignoring_case(address)]));
         let claim = Entry::new(dn, &["fedgateAddressClaim"])
-            .with(super::ID, [&person.id])
+            .with(ID, [&person.id])
             .with("owner", [person.dn.to_string()]);
         let taken = |owner: &str| {
             let detail = format_args!("{} has the address by which this service knows {owner}", person.login);
@@ -75,5 +75,3 @@ impl Accounts {
         }
     }
 }
-
-const SUBJECT: &str = "fedgateSubject";

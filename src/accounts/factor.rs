@@ -3,14 +3,13 @@
 use serde::{Deserialize, Serialize};
 use totp_rs::{Builder, Totp};
 
-use super::{Account, Accounts, Person, STAMP};
+use super::schema::{SECOND_FACTOR, STAMP};
+use super::{Account, Accounts, Person};
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::{hashed, random_bytes, random_id, same};
 use crate::base::text::to_hex;
 use crate::storage::directory::{Change, Entry};
-
-pub const SECOND_FACTOR: &str = "fedgateSecondFactor";
 
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Factor {
@@ -76,11 +75,11 @@ impl Accounts {
         let codes: Vec<_> =
             (0..RECOVERY_CODES).map(|_| [0; 3].map(|_| to_hex(&random_bytes::<2>())).join("-")).collect();
         factor.recovery_hashes = codes.iter().map(|code| hashed(&code.replace('-', ""))).collect();
-        if entry.first(SECOND_FACTOR).is_some() {
+        if entry.has_second_factor() {
             return Err(Refusal::conflict("this account has a second factor already"));
         }
         // Removing the old stamp by value fails if another enrolment came first.
-        let guard = entry.first(STAMP).map(|old| Change::Remove(STAMP, old.into()));
+        let guard = entry.stamp().map(|old| Change::Remove(STAMP, old.into()));
         let changes = [
             Change::Add(SECOND_FACTOR, self.seal(entry, SECOND_FACTOR, &factor)?),
             Change::Replace(STAMP, vec![stamp.clone()]),

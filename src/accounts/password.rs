@@ -1,7 +1,8 @@
 //! Passwords: ours, imported hashes, and those that a source checks.
 
+use super::schema::{IMPORTED_PASSWORD, SOURCE_ENTRY, entry_id, new_stamp};
 use super::sync::source_id;
-use super::{Account, Accounts, IMPORTED_PASSWORD, SOURCE, SOURCE_ENTRY, entry_id, is_brokered, new_stamp};
+use super::{Account, Accounts, is_brokered};
 use crate::base::error::{Refusal, Result};
 use crate::storage::directory::{Change, Entry, password};
 
@@ -11,7 +12,7 @@ impl Accounts {
         let Some(entry) = self.find(login).await?.filter(|entry| !is_brokered(entry)) else {
             return self.directory.check_password(None, password).await.map(|_| None);
         };
-        let accepted = match (entry.first(SOURCE), self.unseal::<String>(&entry, IMPORTED_PASSWORD)?) {
+        let accepted = match (entry.source(), self.unseal::<String>(&entry, IMPORTED_PASSWORD)?) {
             (Some(source), _) => self.source_accepts(source, &entry, password).await?,
             // An entry that has since been given a password is past its imported one.
             (None, Some(hash)) if !entry.has_any("userPassword") => {
@@ -21,7 +22,7 @@ impl Accounts {
                 }
                 accepted
             }
-            _ => self.directory.check_password(Some(&entry), password).await?,
+            _ => self.directory.check_password(Some(&*entry), password).await?,
         };
         if accepted { self.local(&entry).await.map(Some) } else { Ok(None) }
     }

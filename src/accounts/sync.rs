@@ -4,8 +4,12 @@ use std::collections::{BTreeSet, HashMap};
 
 use serde::Serialize;
 
-use super::*;
+use super::schema::*;
+use super::{Accounts, DEFAULT_GROUP, check_login};
+use crate::base::error::{Refusal, Result};
 use crate::base::secret::short_digest;
+use crate::base::text::ignoring_case;
+use crate::storage::directory::{Change, Entry, Filter, ForeignDirectory};
 
 #[derive(Debug, Default, Serialize)]
 pub struct SyncReport {
@@ -73,7 +77,7 @@ impl Accounts {
 
         // In this order a name that passes from one person to another is free when it is needed.
         // A locked account stays, or its owner would come back unlocked.
-        for entry in stored.values().filter(|entry| !entry.has(LOCKED, "TRUE")) {
+        for entry in stored.values().filter(|entry| !entry.is_locked()) {
             let is_removed = match (entry.first(SECOND_FACTOR), entry.first(SOURCE_ENTRY)) {
                 (None, _) => self.directory.delete(&entry.dn).await?,
                 (Some(_), None) => false,

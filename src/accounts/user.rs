@@ -3,7 +3,11 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::*;
+use super::schema::*;
+use super::{BROKERED_PREFIX, MAX_LOGIN, StoredAccount, UserProfile, is_own};
+use crate::base::error::{Refusal, Result};
+use crate::base::text::ignoring_case;
+use crate::storage::directory::Entry;
 
 #[derive(JsonSchema, Serialize)]
 pub struct User {
@@ -68,8 +72,14 @@ pub struct UserFields {
 }
 
 impl User {
-    pub const PROFILES: [&str; 6] =
-        ["Administrator", "AccessAdmin", "Operator", "Editor", "User", "Candidate"];
+    pub const PROFILES: [&str; 6] = [
+        UserProfile::Administrator.name(),
+        UserProfile::AccessAdmin.name(),
+        UserProfile::Operator.name(),
+        UserProfile::Editor.name(),
+        UserProfile::User.name(),
+        UserProfile::Candidate.name(),
+    ];
     pub const CLASSES: [&str; 3] = ["Gold", "Silver", "Bronze"];
 
     pub fn of(entry: &Entry) -> Self {
@@ -117,9 +127,10 @@ impl UserFields {
             .chain(GRANTED.map(|(_, ldap)| ldap))
     }
 
-    /// The entry with every given field but the password and groups, or the first fault.
-    pub fn applied_to(&self, old: &Entry) -> Result<Entry> {
-        let (mut entry, address) = (old.clone(), &self.address);
+    /// The account with every given field but the password and groups, or the first fault.
+    pub fn applied_to(&self, old: &StoredAccount) -> Result<StoredAccount> {
+        let mut entry = old.entry.clone();
+        let address = &self.address;
         let profile = one_of("profile", &self.profile, &User::PROFILES)?;
         let class = one_of("class_of_service", &self.class_of_service, &User::CLASSES)?
             .map(|class| class.to_uppercase());
@@ -174,18 +185,19 @@ impl UserFields {
                 "this user signs in at another provider, which keeps their password and address",
             ));
         }
-        let has_factor = old.first(SECOND_FACTOR).is_some();
+        let has_factor = old.has_second_factor();
         match self.second_factor {
             Some(true) if !has_factor => return Err(faulty("only its owner can set up a second factor")),
             Some(false) => entry.set(SECOND_FACTOR, Vec::new()),
             _ => {}
         }
-        if entry.has(LOCKED, "TRUE") && !old.has(LOCKED, "TRUE")
-            || has_factor && self.second_factor == Some(false)
-        {
-            entry.apply(&new_stamp());
+        let mut new = StoredAccount::new(entry);
+        let is_newly_locked = new.is_locked() && !old.is_locked();
+        let loses_factor = has_factor && !new.has_second_factor();
+        if is_newly_locked || loses_factor {
+            new.entry.apply(&new_stamp());
         }
-        Ok(entry)
+        Ok(new)
     }
 }
 

@@ -17,8 +17,9 @@ use serde::Serialize;
 
 pub use self::ldif::LdifDialect;
 use self::own::{LostPasswords, transplant};
-use crate::accounts::management::{Admin, check_group_name};
-use crate::accounts::*;
+use crate::accounts::management::{Action, Admin, check_group_name};
+use crate::accounts::schema::{IMPORTED_PASSWORD, MEMBER_OF, differences};
+use crate::accounts::{Accounts, DEFAULT_GROUP, StoredAccount, UserFields, check_login, is_own};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::text::ignoring_case;
 use crate::config::is_plain_name;
@@ -44,7 +45,7 @@ pub struct Incoming {
     pub sealed: Vec<Box<dyn SealedValue>>,
 }
 
-/// What a file holds for one of [`Extension::sealed_attributes`].
+/// What a file holds for one of [`crate::accounts::Extension::sealed_attributes`].
 pub trait SealedValue {
     fn attribute(&self) -> &'static str;
     fn validate(&self) -> Result<()>;
@@ -80,6 +81,8 @@ pub struct Import<'a> {
 
 impl Import<'_> {
     pub async fn run(&self) -> Result<ImportReport> {
+        // Our own export carries entries of every kind, with every grant.
+        self.admin.require_domain()?;
         let (outcome, groups) = self.check().await?;
         if self.dry_run || !outcome.faults.is_empty() {
             return Ok(outcome);
@@ -219,15 +222,17 @@ impl Import<'_> {
         if stored.as_ref().is_some_and(|entry| !is_own(entry)) {
             return Err(Refusal::conflict(format_args!("{:?} is synced from a source", user.login)));
         }
-        let old = stored.clone().unwrap_or_else(|| accounts.new_entry(&user.login));
+        let old = stored.clone().unwrap_or_else(|| StoredAccount::new(accounts.new_entry(&user.login)));
+        let action = if stored.is_some() { Action::Change } else { Action::Create { is_plain_user: false } };
+        self.admin.authorise(&old, action)?;
         let spelled = |group: &String| spellings.get(&ignoring_case(group)).unwrap_or(group).clone();
         let home = user.fields.centre.as_ref().map(|centre| spelled(&format!("{centre}/{DEFAULT_GROUP}")));
-        let centre = home
-            .and_then(|home| Some(home.split_once('/')?.0.to_owned()))
-            .filter(|_| old.first(CENTRE).is_none());
+        let centre =
+            home.and_then(|home| Some(home.split_once('/')?.0.to_owned())).filter(|_| old.centre().is_none());
         let mut entry =
             UserFields { centre, locked: user.fields.locked.filter(|&locked| locked), ..user.fields.clone() }
-                .applied_to(&old)?;
+                .applied_to(&old)?
+                .entry;
         entry.add_values(MEMBER_OF, user.fields.groups.iter().flatten().map(spelled));
         for value in user.sealed.iter().filter(|value| old.first(value.attribute()).is_none()) {
             entry.set(value.attribute(), vec![value.seal(accounts, &entry)?]);
@@ -235,7 +240,7 @@ impl Import<'_> {
         Ok(match stored {
             None => Plan::Add(entry),
             Some(old) => Plan::Change(
-                old.clone(),
+                old.entry.clone(),
                 differences(
                     &old,
                     &entry,

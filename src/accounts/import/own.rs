@@ -1,6 +1,7 @@
 //! Entries that come from another directory of ours, in a backup or an export.
 
-use crate::accounts::{Accounts, CLASS, ID, IMPORTED_PASSWORD, entry_id};
+use crate::accounts::Accounts;
+use crate::accounts::schema::{CLASS, ID, IMPORTED_PASSWORD, entry_id};
 use crate::base::error::Result;
 use crate::config::Config;
 use crate::storage::directory::{Change, Dn, Entry, password};

@@ -4,7 +4,7 @@ use chrono::{Days, NaiveDate};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, AdminScope, Search};
+use super::{Admin, Search};
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::base::secret::random_id;
@@ -25,8 +25,7 @@ impl Admin<'_> {
     /// The events of the 31 days up to `until` that the caller may see, newest first.
     pub fn audit(&self, until: Option<NaiveDate>, search: &Search) -> Result<List<Event>> {
         self.require_any()?;
-        let centre =
-            if let AdminScope::Centre(centre) = &self.caller.manages { Some(centre.as_str()) } else { None };
+        let centre = self.caller.manages.centre();
         let last_day = until.unwrap_or(self.now.date_naive());
         let of_day = |day: NaiveDate| {
             let by_time = |event: &Event| place_of_time(event.time);

@@ -1,7 +1,8 @@
 //! Centres, their groups, and membership.
 
-use super::{Admin, Search};
-use crate::accounts::{CENTRE, DEFAULT_GROUP, MEMBER_OF, SOURCE_GROUP, User, group_of};
+use super::{Action, Admin, Search};
+use crate::accounts::schema::{CENTRE, MEMBER_OF, SOURCE_GROUP};
+use crate::accounts::{DEFAULT_GROUP, User, group_of};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::config::{PLAIN_NAME_REMEDY, is_plain_name};
 use crate::storage::directory::{Change, Dn, Entry, Filter, GLOBAL, List};
@@ -105,25 +106,35 @@ impl Admin<'_> {
 
     /// A Centre decides who is in its own groups, and which of its own users are in GLOBAL ones.
     pub async fn set_member(&self, centre: &str, name: &str, username: &str, is_member: bool) -> Result<()> {
-        let entry = match centre.eq_ignore_ascii_case(GLOBAL) {
-            true => self.managed_entry(username).await?,
-            false => self.require_centre(centre).and(self.entry_if(username, |_| true).await)?,
+        let is_global = centre.eq_ignore_ascii_case(GLOBAL);
+        let account = if is_global {
+            self.account_for(username, Action::Change).await?
+        } else {
+            self.require_centre(centre)?;
+            self.account_for(username, Action::ChangeMembership { centre }).await?
         };
         let group = self.existing_group(&format!("{centre}/{name}")).await?;
-        let was_listed =
-            !is_member && self.accounts.unlist(&entry.dn, &self.centre_dn(centre).child("cn", name)).await?;
-        let (change, action) = match (is_member, entry.has(MEMBER_OF, &group)) {
-            (true, false) => (vec![Change::Add(MEMBER_OF, group.clone())], "member.add"),
-            (false, true) => (vec![Change::Remove(MEMBER_OF, group.clone())], "member.remove"),
-            (false, false) if was_listed => (Vec::new(), "member.remove"),
-            (false, false) if entry.has(SOURCE_GROUP, &group) => {
-                return Err(Refusal::conflict("this membership comes from the user's source"));
+        let is_granted = account.has(MEMBER_OF, &group);
+        if is_member {
+            if is_granted {
+                return Ok(());
             }
-            _ => return Ok(()),
-        };
-        self.accounts.change(&entry, change).await?;
-        let seen_by = if centre.eq_ignore_ascii_case(GLOBAL) { entry.first(CENTRE) } else { Some(centre) };
-        self.record(action, &User::of(&entry).username, seen_by, &group).await
+            self.accounts.change(&account, vec![Change::Add(MEMBER_OF, group.clone())]).await?;
+        } else {
+            let was_listed =
+                self.accounts.unlist(&account.dn, &self.centre_dn(centre).child("cn", name)).await?;
+            if is_granted {
+                self.accounts.change(&account, vec![Change::Remove(MEMBER_OF, group.clone())]).await?;
+            } else if !was_listed {
+                if account.has(SOURCE_GROUP, &group) {
+                    return Err(Refusal::conflict("this membership comes from the user's source"));
+                }
+                return Ok(());
+            }
+        }
+        let event = if is_member { "member.add" } else { "member.remove" };
+        let seen_by = if is_global { account.centre() } else { Some(centre) };
+        self.record(event, account.login(), seen_by, &group).await
     }
 
     /// Makes the Centre and the group where they are missing, and gives the directory's spelling.

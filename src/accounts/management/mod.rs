@@ -4,44 +4,24 @@
 mod audit;
 mod groups;
 mod paging;
+mod rights;
 mod users;
 
 pub use self::audit::Event;
 pub use self::groups::check_group_name;
 pub use self::paging::{Paged, Paging, Search};
-use crate::accounts::{
-    Account, Accounts, CENTRE, DOMAIN_ADMIN, PROFILE, SyncReport, is_vouched_for_by_organisation,
-};
+pub use self::rights::{Action, AdminScope, Caller, may_manage};
+use crate::accounts::{Accounts, DEFAULT_GROUP, StoredAccount, SyncReport};
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::config::Config;
 
+/// The operations on accounts, for one caller at one moment.
 pub struct Admin<'a> {
     pub accounts: &'a Accounts,
     pub config: &'a Config,
     pub caller: Caller,
     pub now: Time,
-}
-
-#[derive(Clone, Default)]
-pub struct Caller {
-    /// For the audit log: `user:LOGIN`, `client:ID` or `operator`.
-    pub name: String,
-    /// The account's id, if the caller is a person.
-    pub account: Option<String>,
-    pub manages: AdminScope,
-    /// The Centre for which a portal may create users.
-    pub registers_for: Option<String>,
-    /// The Centre for which a data service reports deliveries.
-    pub reports_for: Option<String>,
-}
-
-#[derive(Clone, Default, PartialEq)]
-pub enum AdminScope {
-    #[default]
-    Nothing,
-    Centre(String),
-    Domain,
 }
 
 impl<'a> Admin<'a> {
@@ -59,8 +39,7 @@ impl<'a> Admin<'a> {
         self.require_domain()?;
         let report = self.accounts.sync_source(source).await?;
         if let Some(settings) = self.config.sources.get(source) {
-            let home =
-                settings.centre.iter().map(|centre| format!("{centre}/{}", crate::accounts::DEFAULT_GROUP));
+            let home = settings.centre.iter().map(|centre| format!("{centre}/{}", DEFAULT_GROUP));
             for group in home.chain(settings.groups.values().cloned()) {
                 self.ensure_group(&group).await?;
             }
@@ -73,12 +52,25 @@ impl<'a> Admin<'a> {
         Ok(report)
     }
 
-    pub fn manages(&self, centre: Option<&str>) -> bool {
-        match &self.caller.manages {
-            AdminScope::Domain => true,
-            AdminScope::Centre(own) => centre.is_some_and(|centre| centre.eq_ignore_ascii_case(own)),
-            AdminScope::Nothing => false,
+    /// Refuses unless [`may_manage`] allows it.
+    pub fn authorise(&self, account: &StoredAccount, action: Action<'_>) -> Result<()> {
+        self.require(may_manage(&self.caller, account, action), action.who_may())
+    }
+
+    /// The account with this login, if the caller may do this to it.
+    pub async fn account_for(&self, username: &str, action: Action<'_>) -> Result<StoredAccount> {
+        match self.accounts.find(username).await? {
+            Some(account) => self.authorise(&account, action).map(|()| account),
+            None if self.caller.may_learn_of_absence(action) => {
+                Err(Refusal::not_found(format_args!("user {username:?}")))
+            }
+            None => Err(self.forbidden(action.who_may())),
         }
+    }
+
+    /// Whether the caller administers this Centre, or with `None` the whole domain.
+    pub fn manages(&self, centre: Option<&str>) -> bool {
+        self.caller.manages.covers(centre)
     }
 
     pub fn require_domain(&self) -> Result<()> {
@@ -86,7 +78,8 @@ impl<'a> Admin<'a> {
     }
 
     pub fn require_any(&self) -> Result<()> {
-        self.require(self.caller.manages != AdminScope::Nothing, "administrators")
+        let is_administrator = matches!(self.caller.manages, AdminScope::Centre(_) | AdminScope::Domain);
+        self.require(is_administrator, "administrators")
     }
 
     pub fn require_centre(&self, centre: &str) -> Result<()> {
@@ -94,29 +87,10 @@ impl<'a> Admin<'a> {
     }
 
     fn require(&self, allowed: bool, who: &str) -> Result<()> {
-        if allowed {
-            Ok(())
-        } else {
-            Err(Refusal::forbidden(format_args!("this is for {who}")).by(&self.caller.name))
-        }
+        if allowed { Ok(()) } else { Err(self.forbidden(who)) }
     }
-}
 
-impl Caller {
-    /// Only what is granted in our directory counts; no provider can assert an administrator.
-    pub fn person(account: &Account) -> Self {
-        let entry = &account.entry;
-        let manages = match entry.first(CENTRE) {
-            _ if is_vouched_for_by_organisation(entry) => AdminScope::Nothing,
-            _ if entry.has(DOMAIN_ADMIN, "TRUE") => AdminScope::Domain,
-            Some(centre) if entry.has(PROFILE, "Administrator") => AdminScope::Centre(centre.into()),
-            _ => AdminScope::Nothing,
-        };
-        Self {
-            name: format!("user:{}", account.person.login),
-            account: Some(account.person.id.clone()),
-            manages,
-            ..Self::default()
-        }
+    fn forbidden(&self, who: &str) -> Refusal {
+        Refusal::forbidden(format_args!("this is for {who}")).by(&self.caller.name)
     }
 }

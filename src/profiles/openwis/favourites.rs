@@ -3,9 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::accounts::Accounts;
 use crate::accounts::import::SealedValue;
-use crate::accounts::management::Admin;
-use crate::accounts::{Accounts, CENTRE, User};
+use crate::accounts::management::{Action, Admin};
 use crate::base::error::{Refusal, Result};
 use crate::storage::directory::{Change, Entry};
 
@@ -126,21 +126,21 @@ impl SealedValue for Favourites {
 
 impl Admin<'_> {
     pub async fn favourites(&self, username: &str) -> Result<Favourites> {
-        let entry = self.entry_if(username, |entry| self.is_self(entry) || self.may_manage(entry)).await?;
-        let mut favourites = self.accounts.favourites(&entry)?;
-        if !self.is_self(&entry) {
+        let account = self.account_for(username, Action::ChangePreferences).await?;
+        let mut favourites = self.accounts.favourites(&account)?;
+        if !self.caller.owns(&account) {
             favourites.ftps.iter_mut().for_each(|ftp| ftp.password = None);
         }
         Ok(favourites)
     }
 
     pub async fn set_favourites(&self, username: &str, mut favourites: Favourites) -> Result<Favourites> {
-        let entry = self.entry_if(username, |entry| self.is_self(entry) || self.may_manage(entry)).await?;
+        let account = self.account_for(username, Action::ChangePreferences).await?;
         favourites.check()?;
-        favourites.keep_passwords_of(&self.accounts.favourites(&entry)?);
-        let sealed = self.accounts.seal(&entry, FAVOURITES, &favourites)?;
-        self.accounts.change(&entry, vec![Change::Replace(FAVOURITES, vec![sealed])]).await?;
-        self.record("user.update", &User::of(&entry).username, entry.first(CENTRE), "favourites").await?;
+        favourites.keep_passwords_of(&self.accounts.favourites(&account)?);
+        let sealed = self.accounts.seal(&account, FAVOURITES, &favourites)?;
+        self.accounts.change(&account, vec![Change::Replace(FAVOURITES, vec![sealed])]).await?;
+        self.record("user.update", account.login(), account.centre(), "favourites").await?;
         self.favourites(username).await
     }
 }

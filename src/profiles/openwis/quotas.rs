@@ -8,14 +8,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
-use crate::accounts::management::{Admin, Search};
-use crate::accounts::{CENTRE, DOMAIN_ADMIN, PROFILE, User, entry_id};
+use crate::accounts::StoredAccount;
+use crate::accounts::management::{Action, Admin, Search};
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::{sha256, short_digest};
 use crate::config::QuotaLimits;
 use crate::platform::mail::Mail;
-use crate::storage::directory::{Directory, Entry, Filter, List, Record, Sorted};
+use crate::storage::directory::{Directory, List, Record, Sorted};
 
 /// One delivery.
 #[derive(Deserialize, JsonSchema)]
@@ -69,8 +69,8 @@ enum Notice {
 
 impl Admin<'_> {
     pub async fn quota(&self, centre: &str, username: &str) -> Result<Quota> {
-        let entry = self.quota_holder(centre, username, true).await?;
-        let blank = Usage::new(self.home_centre(centre).await?, &entry);
+        let account = self.account_for(username, Action::ViewUsage { centre }).await?;
+        let blank = Usage::new(self.home_centre(centre).await?, &account);
         let usage = self.accounts.directory().record(&blank.id()).await?.unwrap_or(blank);
         Ok(self.view(usage))
     }
@@ -87,12 +87,12 @@ impl Admin<'_> {
     }
 
     pub async fn report(&self, centre: &str, username: &str, report: &Report) -> Result<Quota> {
-        let entry = self.quota_holder(centre, username, false).await?;
+        let account = self.account_for(username, Action::ReportUsage { centre }).await?;
         if report.id.is_empty() {
             return Err(Refusal::invalid("quota", "a report needs an `id`"));
         }
         let mark: String = short_digest(&[&report.id]).chars().take(16).collect();
-        self.change_usage(centre, &entry, |usage| usage.count(&mark, report, self.config.quotas, self.now))
+        self.change_usage(centre, &account, |usage| usage.count(&mark, report, self.config.quotas, self.now))
             .await
     }
 
@@ -107,44 +107,35 @@ impl Admin<'_> {
         if limits.is_some_and(|limits| !limits.is_sound()) {
             return Err(Refusal::invalid("quota", "a warning threshold is zero or above its blocking one"));
         }
-        let quota = self
-            .change_usage(centre, &self.entry_if(username, |_| true).await?, |usage| usage.limits = limits)
-            .await?;
+        let account = self.account_for(username, Action::LimitUsage { centre }).await?;
+        let quota = self.change_usage(centre, &account, |usage| usage.limits = limits).await?;
         self.record("quota.limits", &quota.username, Some(centre), &serde_json::json!(limits).to_string())
-            .await
-            .map(|()| quota)
+            .await?;
+        Ok(quota)
     }
 
     pub async fn set_blacklisted(&self, centre: &str, username: &str, blacklisted: bool) -> Result<Quota> {
         self.require_centre(centre)?;
-        let change = |usage: &mut Usage| match blacklisted {
-            true => usage.blacklist("administrator", self.now),
-            false if usage.blacklisted.take().is_some() => usage.forgiven = usage.used,
-            false => {}
+        let account = self.account_for(username, Action::LimitUsage { centre }).await?;
+        let change = |usage: &mut Usage| {
+            if blacklisted { usage.blacklist(BY_ADMINISTRATOR, self.now) } else { usage.lift() }
         };
-        let quota = self.change_usage(centre, &self.entry_if(username, |_| true).await?, change).await?;
-        let action = if blacklisted { "quota.blacklist" } else { "quota.lift" };
-        self.record(action, &quota.username, Some(centre), "").await.map(|()| quota)
+        let quota = self.change_usage(centre, &account, change).await?;
+        let event = if blacklisted { "quota.blacklist" } else { "quota.lift" };
+        self.record(event, &quota.username, Some(centre), "").await?;
+        Ok(quota)
     }
 
-    async fn quota_holder(&self, centre: &str, username: &str, owner_may: bool) -> Result<Entry> {
-        if self.manages(Some(centre))
-            || self.caller.reports_for.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(centre))
-        {
-            return self
-                .accounts
-                .find(username)
-                .await?
-                .ok_or_else(|| Refusal::not_found(format_args!("user {username:?}")));
-        }
-        self.entry_if(username, |entry| owner_may && self.is_self(entry)).await
-    }
-
-    async fn change_usage(&self, centre: &str, entry: &Entry, change: impl Fn(&mut Usage)) -> Result<Quota> {
+    async fn change_usage(
+        &self,
+        centre: &str,
+        account: &StoredAccount,
+        change: impl Fn(&mut Usage),
+    ) -> Result<Quota> {
         // Taking turns within a node spares the retries; between nodes the record's own swap decides.
         static TURNS: LazyLock<[Mutex<()>; 256]> = LazyLock::new(|| std::array::from_fn(|_| Mutex::new(())));
         let (directory, blank) =
-            (self.accounts.directory(), Usage::new(self.home_centre(centre).await?, entry));
+            (self.accounts.directory(), Usage::new(self.home_centre(centre).await?, account));
         let turn = sha256(blank.id()).as_ref().first().and_then(|&stripe| TURNS.get(usize::from(stripe)));
         let _turn = futures_util::future::OptionFuture::from(turn.map(Mutex::lock)).await;
         if directory.record::<Usage>(&blank.id()).await?.is_none() {
@@ -167,7 +158,7 @@ impl Admin<'_> {
         let notices: Vec<_> = usage.unsent.iter().filter(is_ours).cloned().collect();
         let quota = self.view(usage);
         for notice in &notices {
-            self.notify(entry, &quota, notice).await?;
+            self.notify(account, &quota, notice).await?;
             directory
                 .update_record(&blank.id(), |usage: &mut Usage| {
                     usage.unsent.retain(|other| other != notice);
@@ -178,22 +169,22 @@ impl Admin<'_> {
         Ok(quota)
     }
 
-    async fn notify(&self, entry: &Entry, quota: &Quota, notice: &Notice) -> Result<()> {
+    async fn notify(&self, account: &StoredAccount, quota: &Quota, notice: &Notice) -> Result<()> {
         let Quota { centre, username, files, bytes, limits, day, .. } = quota;
         let counts = format!(
             "Deliveries from {centre} to {username} on {day} (UTC): {files} files, {bytes} bytes.\n\
              Deliveries stop at {} files or {} bytes a day.\n",
             limits.block_files, limits.block_bytes
         );
-        let mut recipients: Vec<String> = entry.first("mail").map(Into::into).into_iter().collect();
+        let mut recipients: Vec<String> = account.email().map(Into::into).into_iter().collect();
         let (occasion, subject, body) = match notice {
             Notice::Warning(at) => {
                 (at.to_string(), format!("{centre}: {username} is nearing the daily quota"), counts)
             }
             Notice::Blacklisting(at) => {
                 recipients.extend(self.administrators_of(centre).await?);
-                let reason = quota.reason.as_deref().unwrap_or("administrator");
-                if reason != "administrator" {
+                let reason = quota.reason.as_deref().unwrap_or(BY_ADMINISTRATOR);
+                if reason != BY_ADMINISTRATOR {
                     self.record("quota.blacklist", username, Some(centre), reason).await?;
                 }
                 let body = format!(
@@ -216,20 +207,15 @@ impl Admin<'_> {
 
     /// Their addresses; the domain's administrators where the Centre has none.
     async fn administrators_of(&self, centre: &str) -> Result<Vec<String>> {
-        let own = Filter::All(vec![Filter::equals(PROFILE, "Administrator"), Filter::equals(CENTRE, centre)]);
-        for filter in [own, Filter::equals(DOMAIN_ADMIN, "TRUE")] {
-            let users = self.accounts.people(filter, 100).await?;
-            let addresses: Vec<_> = users
-                .iter()
-                .map(User::of)
-                .filter(|user| !user.locked)
-                .filter_map(|user| user.email)
-                .collect();
-            if !addresses.is_empty() {
-                return Ok(addresses);
-            }
+        let addresses = |accounts: Vec<StoredAccount>| -> Vec<String> {
+            let unlocked = accounts.iter().filter(|account| !account.is_locked());
+            unlocked.filter_map(StoredAccount::email).map(Into::into).collect()
+        };
+        let own = addresses(self.accounts.centre_administrators(centre, MAX_NOTIFIED_ADMINISTRATORS).await?);
+        if !own.is_empty() {
+            return Ok(own);
         }
-        Ok(Vec::new())
+        Ok(addresses(self.accounts.domain_administrators(MAX_NOTIFIED_ADMINISTRATORS).await?))
     }
 
     fn view(&self, usage: Usage) -> Quota {
@@ -251,11 +237,11 @@ pub(super) fn account_key(id: &str) -> String {
 }
 
 impl Usage {
-    fn new(centre: String, entry: &Entry) -> Self {
+    fn new(centre: String, account: &StoredAccount) -> Self {
         Self {
             centre,
-            account: entry_id(entry).unwrap_or_default().into(),
-            username: User::of(entry).username,
+            account: account.id().unwrap_or_default().into(),
+            username: account.login().into(),
             ..Self::default()
         }
     }
@@ -314,6 +300,13 @@ impl Usage {
         }
     }
 
+    fn lift(&mut self) {
+        if self.blacklisted.is_some() {
+            self.blacklisted = None;
+            self.forgiven = self.used;
+        }
+    }
+
     fn blacklist(&mut self, reason: &str, now: Time) {
         if self.blacklisted.is_none() {
             self.blacklisted = Some((now, reason.into()));
@@ -342,6 +335,9 @@ impl Record for Usage {
     }
 }
 
+/// The stored reason of a blacklisting that no threshold caused.
+const BY_ADMINISTRATOR: &str = "administrator";
+const MAX_NOTIFIED_ADMINISTRATORS: usize = 100;
 const REMEMBERED_REPORTS: usize = 5000;
 
 #[cfg(test)]

@@ -5,11 +5,12 @@ use serde::Serialize;
 
 use super::model::*;
 use super::{CertificateView, Faults, Mrn, Order, Registry, Role, invalid};
-use crate::accounts::{CENTRE, DOMAIN_ADMIN, MRN, UserFields, entry_id, is_own};
+use crate::accounts::management::{Action, may_manage};
+use crate::accounts::{MRN, StoredAccount, UserFields, check_login, is_own};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::base::secret::random_id;
 use crate::config::web_address;
-use crate::storage::directory::{Entry, Record, Sorted};
+use crate::storage::directory::{Record, Sorted};
 
 #[derive(JsonSchema, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -101,9 +102,8 @@ impl Registry<'_> {
         let (organisation, old) = self.maintained(org, kind, mrn).await?;
         let entity = self.checked_entity(&organisation, kind, Some(&old), fields).await?;
         if let Some(account) = self.account_of(&old).await?.filter(is_own) {
-            self.admin()
-                .update_user(account.first("uid").unwrap_or_default(), account_fields(&entity.fields))
-                .await?;
+            let admin = self.admin(self.caller.account_caller(&old));
+            admin.update_user(account.login(), account_fields(&entity.fields)).await?;
         }
         self.put(&entity, true).await?;
         self.after_change("update", &entity).await
@@ -150,13 +150,10 @@ impl Registry<'_> {
         mrn: &str,
     ) -> Result<(Organisation, Entity)> {
         let (organisation, entity) = self.entity(org, kind, mrn, kind.admin()).await?;
-        // Whoever can change its address can reset its password.
-        if self
-            .account_of(&entity)
-            .await?
-            .is_some_and(|account| account.has(DOMAIN_ADMIN, "TRUE") || account.first(CENTRE).is_some())
+        if let Some(account) = self.account_of(&entity).await?
+            && !may_manage(&self.caller.account_caller(&entity), &account, Action::Change)
         {
-            self.require(Role::SiteAdmin)?;
+            return Err(self.lacks(Role::SiteAdmin));
         }
         self.require_holding(
             &organisation,
@@ -183,7 +180,7 @@ impl Registry<'_> {
     pub(super) async fn erase(&self, entity: &Entity) -> Result<()> {
         self.revoke_all(entity.stamp.id).await?;
         if let Some(account) = self.account_of(entity).await? {
-            self.admin().remove_user(account.first("uid").unwrap_or_default()).await?;
+            self.admin(self.caller.account_caller(entity)).remove_user(account.login()).await?;
         }
         for mut service in self.services_aboard(entity).await? {
             service.fields.vessel = None;
@@ -195,25 +192,27 @@ impl Registry<'_> {
         self.revoke_all(entity.stamp.id).await
     }
 
-    pub(super) async fn account_of(&self, entity: &Entity) -> Result<Option<Entry>> {
+    pub(super) async fn account_of(&self, entity: &Entity) -> Result<Option<StoredAccount>> {
         let Some((login, id)) = &entity.account else { return Ok(None) };
-        Ok(self.gateway.accounts.find(login).await?.filter(|entry| entry_id(entry) == Some(id)))
+        Ok(self.gateway.accounts.find(login).await?.filter(|account| account.id() == Some(id)))
     }
 
     /// The entry carries its MRN from the start: that is what keeps it to the registry's circle.
     async fn open_account(&self, user: &mut Entity, password: Option<&str>) -> Result<()> {
-        let (accounts, login) = (&self.gateway.accounts, user.fields.email.clone().unwrap_or_default());
-        crate::accounts::check_login(&login)?;
-        let entry = account_fields(&user.fields)
-            .applied_to(&accounts.new_entry(&login))?
-            .with(MRN, [&user.fields.mrn]);
-        if !accounts.all_named(&login).await?.is_empty() || !self.directory().add(&entry).await? {
+        let accounts = &self.gateway.accounts;
+        let login = user.fields.email.clone().unwrap_or_default();
+        check_login(&login)?;
+        let blank = StoredAccount::new(accounts.new_entry(&login).with(MRN, [&user.fields.mrn]));
+        let account = account_fields(&user.fields).applied_to(&blank)?;
+        let admin = self.admin(self.caller.account_caller(user));
+        admin.authorise(&account, Action::Create { is_plain_user: true })?;
+        if !accounts.add(&account).await? {
             return Err(Refusal::conflict("an account with this e-mail address exists already"));
         }
-        user.account = Some((login.clone(), entry_id(&entry).unwrap_or_default().into()));
+        user.account = Some((login.clone(), account.id().unwrap_or_default().into()));
         self.put(user, true).await?;
         let made: String = random_id().chars().take(20).collect();
-        accounts.set_password(&entry, password.unwrap_or(&made)).await?;
+        accounts.set_password(&account, password.unwrap_or(&made)).await?;
         if password.is_some() {
             return Ok(());
         }

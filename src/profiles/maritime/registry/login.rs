@@ -8,7 +8,6 @@ use crate::crypto::keys::Certificate;
 use crate::identity::{Attributes, PROFILE_CLAIM};
 use crate::profiles::maritime::pki::foreign::{ForeignCache, ForeignRegistry};
 use crate::profiles::maritime::pki::{self, Holder, chain};
-use crate::storage::directory::Change;
 
 /// Someone whom this registry, or a trusted one, vouches for at this moment.
 pub struct Member {
@@ -70,7 +69,7 @@ impl Registry<'_> {
             return Err(chain::refuse("its holder is no longer registered"));
         }
         if let Some(user) = entity.as_ref().filter(|entity| entity.account.is_some())
-            && self.account_of(user).await?.is_none_or(|entry| crate::accounts::User::of(&entry).locked)
+            && self.account_of(user).await?.is_none_or(|account| account.is_locked())
         {
             return Err(chain::refuse("its holder's account is locked or removed"));
         }
@@ -142,21 +141,10 @@ impl Registry<'_> {
                 sealed_secret: None,
             };
             self.put(&user, old.is_some()).await?;
-            self.admin()
-                .record(
-                    "registry.user.sync",
-                    &mrn,
-                    None,
-                    user.fields.permissions.as_deref().unwrap_or_default(),
-                )
-                .await?;
+            self.record("user.sync", &mrn, user.fields.permissions.as_deref().unwrap_or_default()).await?;
         }
         if account.entry.first(MRN).is_none() {
-            self.gateway
-                .accounts
-                .change(&account.entry, vec![Change::Replace(MRN, vec![mrn.clone()])])
-                .await?;
-            account.entry.set(MRN, vec![mrn]);
+            self.gateway.accounts.set_attribute(&mut account.entry, MRN, mrn).await?;
         }
         Ok(())
     }

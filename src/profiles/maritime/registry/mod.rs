@@ -15,11 +15,11 @@ use std::sync::Arc;
 
 pub use self::certificates::{CertificateView, Whose};
 pub use self::entities::{EntityView, SHIP_ATTRIBUTES};
-use self::model::{Image, Organisation, Stamp};
+use self::model::{Entity, Image, Organisation, Stamp};
 pub use self::mrn::Mrn;
 pub use self::organisations::OrganisationView;
 pub use self::roles::{Role, Roles, pick};
-use crate::accounts::management::{self, Admin};
+use crate::accounts::management::{Admin, AdminScope, Caller};
 use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::base::text::{from_base64, to_base64};
@@ -79,6 +79,21 @@ impl Principal {
 
     pub fn has(&self, role: Role) -> bool {
         self.roles.contains(&role)
+    }
+
+    /// A caller with no rights over accounts, who only gives a name to the audit log.
+    fn audit_caller(&self) -> Caller {
+        let name = if self.name.is_empty() { "anonymous" } else { &self.name };
+        Caller { name: name.into(), ..Caller::default() }
+    }
+
+    /// The caller for this entity's account, once the registry's roles allow a change to the entity.
+    fn account_caller(&self, entity: &Entity) -> Caller {
+        let manages = AdminScope::Organisation {
+            member_account: entity.account.as_ref().map(|(_, id)| id.clone()),
+            includes_privileged: self.has(Role::SiteAdmin),
+        };
+        Caller { manages, ..self.audit_caller() }
     }
 }
 
@@ -164,21 +179,14 @@ impl<'a> Registry<'a> {
         Stamp { updated_at: self.now, ..old.unwrap_or_else(|| Stamp::new(self.now)) }
     }
 
-    /// Accounts and the audit log, under the caller's name; the registry's own rules have passed.
-    fn admin(&self) -> Admin<'_> {
-        let name = Some(self.caller.name.clone())
-            .filter(|name| !name.is_empty())
-            .unwrap_or_else(|| "anonymous".into());
-        let caller = management::Caller {
-            name,
-            manages: management::AdminScope::Domain,
-            ..management::Caller::default()
-        };
+    fn admin(&self, caller: Caller) -> Admin<'_> {
         Admin { accounts: &self.gateway.accounts, config: &self.gateway.config, caller, now: self.now }
     }
 
     async fn record(&self, action: &str, target: &str, detail: &str) -> Result<()> {
-        self.admin().record(&format!("registry.{action}"), target, None, detail).await
+        self.admin(self.caller.audit_caller())
+            .record(&format!("registry.{action}"), target, None, detail)
+            .await
     }
 
     async fn mail(&self, to: &str, subject: &str, body: String) -> Result<()> {
@@ -195,11 +203,11 @@ impl<'a> Registry<'a> {
     }
 
     fn require(&self, role: Role) -> Result<()> {
-        if self.caller.has(role) {
-            Ok(())
-        } else {
-            Err(self.forbidden(format_args!("this needs {}", role.name())))
-        }
+        if self.caller.has(role) { Ok(()) } else { Err(self.lacks(role)) }
+    }
+
+    fn lacks(&self, role: Role) -> Refusal {
+        self.forbidden(format_args!("this needs {}", role.name()))
     }
 
     fn forbidden(&self, detail: impl std::fmt::Display) -> Refusal {

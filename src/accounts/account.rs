@@ -1,0 +1,142 @@
+//! The account of someone who is signed in.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::schema::{STORED, real_value};
+use super::user::GRANTED;
+use super::{Accounts, StoredAccount};
+use crate::base::error::{Kind, Refusal, Result};
+use crate::identity::Attributes;
+use crate::storage::directory::{Dn, FORMAT, FORMAT_VERSION};
+
+/// A person as a session or token remembers them.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Person {
+    /// The only thing about them that a log may hold.
+    pub login: String,
+    /// A new local account under an old name has another; a brokered person keeps theirs.
+    pub id: String,
+    pub(super) dn: Dn,
+    /// The entry's stamp at login. A new stamp ends every session and token.
+    pub(super) stamp: Option<String>,
+    /// What their provider said at this login, within what it may assert.
+    pub(super) asserted: Arc<Attributes>,
+}
+
+/// A person whom the directory holds at this moment, and whose account is not locked.
+pub struct Account {
+    pub person: Person,
+    /// The directory's own. `policy` adds the provider's.
+    pub attributes: Attributes,
+    pub entry: StoredAccount,
+}
+
+impl Person {
+    pub fn asserted(&self) -> &Attributes {
+        &self.asserted
+    }
+
+    /// Changes when the account's sessions are ended.
+    pub fn era(&self) -> String {
+        format!("{} {}", self.id, self.stamp.as_deref().unwrap_or_default())
+    }
+}
+
+impl Account {
+    pub fn centre(&self) -> Option<&str> {
+        self.entry.centre()
+    }
+
+    pub fn is_centre_administrator(&self) -> bool {
+        self.entry.is_centre_administrator()
+    }
+
+    pub fn is_domain_administrator(&self) -> bool {
+        self.entry.is_domain_administrator()
+    }
+
+    pub fn has_second_factor(&self) -> bool {
+        self.entry.has_second_factor()
+    }
+}
+
+impl Accounts {
+    /// Looks the person up again, so that a removed or locked account stops working at once.
+    pub async fn current(&self, person: &Person) -> Result<Account> {
+        let is_same = |stored: &StoredAccount| {
+            stored.id() == Some(&person.id) && stored.stamp() == person.stamp.as_deref()
+        };
+        match self.directory.get(&person.dn).await?.map(StoredAccount::new).filter(is_same) {
+            Some(stored) => self.account(stored, Arc::clone(&person.asserted)).await,
+            None => {
+                Err(unusable(format_args!("{} was removed or locked, or has a new password", person.login)))
+            }
+        }
+    }
+
+    /// The account as it signs in here, with nothing asserted by a provider.
+    pub async fn local(&self, stored: &StoredAccount) -> Result<Account> {
+        self.account(stored.clone(), Arc::default()).await
+    }
+
+    /// The only way to an [`Account`]. Refuses one that may not sign in.
+    pub(super) async fn account(&self, stored: StoredAccount, asserted: Arc<Attributes>) -> Result<Account> {
+        if stored.first(FORMAT).is_some_and(|format| format != FORMAT_VERSION) {
+            return Err(Refusal::unavailable("directory", "the entry was written by a newer fedgate"));
+        }
+        let Some((login, id)) = stored.first("uid").zip(stored.id()) else {
+            return Err(unusable("the entry has no uid, or neither fedgateId nor entryUUID"));
+        };
+        if stored.is_locked() {
+            return Err(unusable(format_args!("{login} is locked")));
+        }
+        if stored.source().is_some_and(|source| !self.sources.contains_key(source)) {
+            return Err(unusable(format_args!("the source of {login} is no longer configured")));
+        }
+
+        let mut attributes = stored_attributes(&stored);
+        // A provider's own user name is not unique here, and some services key accounts on this.
+        attributes.insert("username".into(), vec![login.into()]);
+        let mut groups = [stored.groups(), stored.synced_groups()].concat();
+        if !stored.origin().is_brokered() {
+            groups.extend(Box::pin(self.groups_listing(&stored.dn)).await?);
+        }
+        if !groups.is_empty() {
+            attributes.insert("groups".into(), groups);
+        }
+        let stamp = stored.stamp().map(Into::into);
+        let person = Person { login: login.into(), id: id.into(), dn: stored.dn.clone(), stamp, asserted };
+        Ok(Account { person, attributes, entry: stored })
+    }
+}
+
+/// The names and grants that the entry holds, with LDAP's booleans in lower case.
+fn stored_attributes(stored: &StoredAccount) -> Attributes {
+    let mut attributes = Attributes::new();
+    // A brokered person's names are their provider's at each login; the entry only mirrors them.
+    if !stored.origin().is_brokered() {
+        for (name, ldap) in STORED {
+            if let Some(value) = real_value(stored, ldap) {
+                attributes.insert(name.into(), vec![value.into()]);
+            }
+        }
+    }
+    for (name, ldap) in GRANTED {
+        let values = stored.values(ldap);
+        if !values.is_empty() {
+            attributes.insert(name.into(), values.to_vec());
+        }
+    }
+    for value in attributes.values_mut().flatten() {
+        if value == "TRUE" || value == "FALSE" {
+            value.make_ascii_lowercase();
+        }
+    }
+    attributes
+}
+
+pub(super) fn unusable(detail: impl std::fmt::Display) -> Refusal {
+    Refusal::new(Kind::AccountUnusable, "account", detail)
+}

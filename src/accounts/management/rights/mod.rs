@@ -1,0 +1,194 @@
+//! Who may do what to an account.
+
+#[cfg(test)]
+mod tests;
+
+use crate::accounts::{Account, Origin, StoredAccount};
+
+/// Whoever asks for a change. The default may do nothing.
+#[derive(Clone, Default)]
+pub struct Caller {
+    /// For the audit log: `user:LOGIN`, `client:ID`, an MRN or `operator`.
+    pub name: String,
+    /// The account's id, if the caller is a person.
+    pub account: Option<String>,
+    pub manages: AdminScope,
+    /// The Centre for which a portal may create users.
+    pub registers_for: Option<String>,
+    /// The Centre for which a data service reports deliveries.
+    pub reports_for: Option<String>,
+}
+
+/// The accounts that a caller administers.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum AdminScope {
+    #[default]
+    Nothing,
+    /// Those whose home is this Centre.
+    Centre(String),
+    Domain,
+    /// That of one member of an organisation, whose roles the organisation's registry has checked.
+    Organisation {
+        /// The id of the member's account, once there is one.
+        member_account: Option<String>,
+        /// Whether that holds even if the account has a home Centre or administers the domain. Whoever can
+        /// change its address can reset its password, and so gains those rights.
+        includes_privileged: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Action<'a> {
+    View,
+    /// Make it. A plain user has no grant beyond the profile User or Candidate.
+    Create {
+        is_plain_user: bool,
+    },
+    /// Change its fields, password, lock or GLOBAL groups.
+    Change,
+    Remove,
+    /// Move it to another home Centre, or grant or withdraw the domain's administration.
+    ChangeDomainRights,
+    /// Put it in a group of this Centre, or take it out.
+    ChangeMembership {
+        centre: &'a str,
+    },
+    /// As its owner, change its password or second factor, or end its sessions.
+    ChangeOwnCredentials,
+    /// Read or change settings that grant nothing.
+    ChangePreferences,
+    ViewUsage {
+        centre: &'a str,
+    },
+    ReportUsage {
+        centre: &'a str,
+    },
+    /// Set its thresholds at this Centre, or blacklist it there.
+    LimitUsage {
+        centre: &'a str,
+    },
+}
+
+/// The one decision behind every way of reaching an account. For [`Action::Create`], `account` is the
+/// one proposed.
+pub fn may_manage(caller: &Caller, account: &StoredAccount, action: Action<'_>) -> bool {
+    let scope = &caller.manages;
+    match action {
+        Action::View => {
+            let is_in_own_group =
+                || account.groups().iter().any(|group| scope.covers(group.split('/').next()));
+            caller.owns(account) || scope.covers(account.centre()) || is_in_own_group()
+        }
+        Action::Create { is_plain_user } => {
+            let is_portal_of_home =
+                account.centre().is_some() && account.centre() == caller.registers_for.as_deref();
+            let is_for_member = matches!(scope, AdminScope::Organisation { .. }) && !is_privileged(account);
+            scope.covers(account.centre()) || is_plain_user && (is_portal_of_home || is_for_member)
+        }
+        Action::Change | Action::Remove => scope.administers(account),
+        Action::ChangeDomainRights => *scope == AdminScope::Domain,
+        Action::ChangeOwnCredentials => caller.owns(account),
+        Action::ChangePreferences => caller.owns(account) || scope.administers(account),
+        Action::ChangeMembership { centre } | Action::LimitUsage { centre } => scope.covers(Some(centre)),
+        Action::ViewUsage { centre } => {
+            caller.owns(account) || scope.covers(Some(centre)) || caller.reports_at(centre)
+        }
+        Action::ReportUsage { centre } => scope.covers(Some(centre)) || caller.reports_at(centre),
+    }
+}
+
+impl Action<'_> {
+    /// Completes the refusal "this is for …".
+    pub(super) fn who_may(self) -> &'static str {
+        match self {
+            Self::Create { .. } => "that Centre's administrators; its portal may register plain users",
+            Self::ChangeDomainRights => "the domain's administrators",
+            Self::ChangeMembership { .. } => "the administrators of that group's Centre",
+            Self::ChangeOwnCredentials => "the account's owner",
+            Self::View
+            | Self::Change
+            | Self::Remove
+            | Self::ChangePreferences
+            | Self::ViewUsage { .. }
+            | Self::ReportUsage { .. }
+            | Self::LimitUsage { .. } => "the administrators of that user's Centre",
+        }
+    }
+}
+
+impl Caller {
+    pub fn person(account: &Account) -> Self {
+        Self {
+            name: format!("user:{}", account.person.login),
+            account: Some(account.person.id.clone()),
+            manages: AdminScope::of(&account.entry),
+            ..Self::default()
+        }
+    }
+
+    pub fn owns(&self, account: &StoredAccount) -> bool {
+        self.account.is_some() && self.account.as_deref() == account.id()
+    }
+
+    /// Whether the caller may be told that no account has a name. Anyone else gets the same refusal
+    /// whether or not it exists.
+    pub(super) fn may_learn_of_absence(&self, action: Action<'_>) -> bool {
+        match action {
+            Action::ViewUsage { centre } | Action::ReportUsage { centre } if self.reports_at(centre) => true,
+            _ => self.manages != AdminScope::Nothing,
+        }
+    }
+
+    fn reports_at(&self, centre: &str) -> bool {
+        self.reports_for.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(centre))
+    }
+}
+
+impl AdminScope {
+    /// Only what is granted in our directory counts; no provider can assert an administrator.
+    fn of(account: &StoredAccount) -> Self {
+        if matches!(account.origin(), Origin::Organisation(_)) {
+            return Self::Nothing;
+        }
+        if account.is_domain_administrator() {
+            return Self::Domain;
+        }
+        match account.centre() {
+            Some(centre) if account.is_centre_administrator() => Self::Centre(centre.into()),
+            _ => Self::Nothing,
+        }
+    }
+
+    /// Whether it takes in this Centre. `None` stands for what belongs to no Centre.
+    pub(super) fn covers(&self, centre: Option<&str>) -> bool {
+        match self {
+            Self::Domain => true,
+            Self::Centre(own) => centre.is_some_and(|centre| centre.eq_ignore_ascii_case(own)),
+            Self::Nothing | Self::Organisation { .. } => false,
+        }
+    }
+
+    pub(super) fn centre(&self) -> Option<&str> {
+        match self {
+            Self::Centre(centre) => Some(centre),
+            _ => None,
+        }
+    }
+
+    fn administers(&self, account: &StoredAccount) -> bool {
+        match self {
+            Self::Domain => true,
+            // Or a Centre's administrator could take over the domain by setting a password.
+            Self::Centre(_) => self.covers(account.centre()) && !account.is_domain_administrator(),
+            Self::Organisation { member_account, includes_privileged } => {
+                let is_member = member_account.is_some() && member_account.as_deref() == account.id();
+                is_member && (*includes_privileged || !is_privileged(account))
+            }
+            Self::Nothing => false,
+        }
+    }
+}
+
+fn is_privileged(account: &StoredAccount) -> bool {
+    account.is_domain_administrator() || account.centre().is_some()
+}

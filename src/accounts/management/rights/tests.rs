@@ -1,0 +1,112 @@
+use super::*;
+use crate::accounts::schema::{CENTRE, DOMAIN_ADMIN, ID, MEMBER_OF, PROFILE, PROVIDER};
+use crate::storage::directory::{Dn, Entry};
+
+const ANN: &str = "ann's id";
+const AT_NORTH: (&str, &str) = (CENTRE, "North");
+const OVER_DOMAIN: (&str, &str) = (DOMAIN_ADMIN, "TRUE");
+
+fn ann(attributes: &[(&str, &str)]) -> StoredAccount {
+    let mut entry = Entry::new(Dn::default().child("uid", "ann"), &["inetOrgPerson"]).with(ID, [ANN]);
+    for (name, value) in attributes {
+        entry.set(name, vec![value.to_string()]);
+    }
+    StoredAccount::new(entry)
+}
+
+fn callers() -> Vec<(&'static str, Caller)> {
+    let nobody = Caller::default;
+    let managing = |manages| Caller { manages, ..nobody() };
+    let organisation = |id: Option<&str>, includes_privileged| {
+        managing(AdminScope::Organisation { member_account: id.map(Into::into), includes_privileged })
+    };
+    vec![
+        ("anonymous", nobody()),
+        ("bob", Caller { account: Some("bob's id".into()), ..nobody() }),
+        ("owner", Caller { account: Some(ANN.into()), ..nobody() }),
+        ("domain", managing(AdminScope::Domain)),
+        ("north", managing(AdminScope::Centre("NORTH".into()))),
+        ("south", managing(AdminScope::Centre("South".into()))),
+        ("portal", Caller { registers_for: Some("North".into()), ..nobody() }),
+        ("reporter", Caller { reports_for: Some("south".into()), ..nobody() }),
+        ("org", organisation(Some(ANN), false)),
+        ("site", organisation(Some(ANN), true)),
+        ("other-site", organisation(Some("bob's id"), true)),
+        ("new-org", organisation(None, false)),
+    ]
+}
+
+#[test]
+fn may_manage_allows_exactly_these_callers() {
+    use Action::*;
+    let homeless = ann(&[]);
+    let northern = ann(&[AT_NORTH]);
+    let southern = ann(&[(CENTRE, "South")]);
+    let guest_of_south = ann(&[AT_NORTH, (MEMBER_OF, "South/radar")]);
+    let northern_chief = ann(&[AT_NORTH, OVER_DOMAIN]);
+    let homeless_chief = ann(&[OVER_DOMAIN]);
+    let plain = Create { is_plain_user: true };
+    let with_grants = Create { is_plain_user: false };
+    let table = [
+        (View, &homeless, "owner domain"),
+        (View, &northern, "owner domain north"),
+        (View, &northern_chief, "owner domain north"),
+        (View, &guest_of_south, "owner domain north south"),
+        (plain, &homeless, "domain org site other-site new-org"),
+        (plain, &northern, "domain north portal"),
+        (plain, &southern, "domain south"),
+        (plain, &homeless_chief, "domain"),
+        (with_grants, &homeless, "domain"),
+        (with_grants, &northern, "domain north"),
+        (Change, &homeless, "domain org site"),
+        (Change, &northern, "domain north site"),
+        (Change, &guest_of_south, "domain north site"),
+        (Change, &northern_chief, "domain site"),
+        (Change, &homeless_chief, "domain site"),
+        (Remove, &homeless, "domain org site"),
+        (Remove, &northern, "domain north site"),
+        (Remove, &northern_chief, "domain site"),
+        (ChangeDomainRights, &northern, "domain"),
+        (ChangeMembership { centre: "South" }, &northern, "domain south"),
+        (ChangeMembership { centre: "North" }, &northern_chief, "domain north"),
+        (ChangeOwnCredentials, &northern, "owner"),
+        (ChangePreferences, &northern, "owner domain north site"),
+        (ChangePreferences, &northern_chief, "owner domain site"),
+        (ViewUsage { centre: "South" }, &northern, "owner domain south reporter"),
+        (ViewUsage { centre: "North" }, &northern, "owner domain north"),
+        (ReportUsage { centre: "South" }, &northern, "domain south reporter"),
+        (ReportUsage { centre: "North" }, &northern, "domain north"),
+        (LimitUsage { centre: "South" }, &northern, "domain south"),
+    ];
+    for (action, account, expected) in table {
+        let allowed = callers().into_iter().filter(|(_, caller)| may_manage(caller, account, action));
+        let names: Vec<_> = allowed.map(|(name, _)| name).collect();
+        assert_eq!(names.join(" "), expected, "{action:?} on {account:?}");
+    }
+}
+
+#[test]
+fn may_manage_does_not_take_two_missing_ids_for_the_same() {
+    let without_id = StoredAccount::new(Entry::new(Dn::default().child("uid", "ann"), &["inetOrgPerson"]));
+    let allowed = callers()
+        .into_iter()
+        .filter(|(_, caller)| may_manage(caller, &without_id, Action::ChangePreferences));
+    assert_eq!(allowed.map(|(name, _)| name).collect::<Vec<_>>(), ["domain"]);
+}
+
+#[test]
+fn may_manage_gives_no_scope_to_an_account_that_an_organisation_vouches_for() {
+    let administrator = (PROFILE, "Administrator");
+    let table = [
+        (ann(&[OVER_DOMAIN]), AdminScope::Domain),
+        (ann(&[OVER_DOMAIN, (PROVIDER, "saml:https://idp.example.org")]), AdminScope::Domain),
+        (ann(&[AT_NORTH, administrator]), AdminScope::Centre("North".into())),
+        (ann(&[AT_NORTH, (PROFILE, "Operator")]), AdminScope::Nothing),
+        (ann(&[administrator]), AdminScope::Nothing),
+        (ann(&[OVER_DOMAIN, (PROVIDER, "registry:sea")]), AdminScope::Nothing),
+        (ann(&[AT_NORTH, administrator, (PROVIDER, "certificate:sea")]), AdminScope::Nothing),
+    ];
+    for (account, expected) in table {
+        assert_eq!(AdminScope::of(&account), expected, "{account:?}");
+    }
+}

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use regex_lite::RegexBuilder;
 
-use super::metadata::expired;
+use super::endpoint::{Binding, Endpoint};
 use super::party::*;
+use super::reserved::is_reserved;
 use super::spool::Excerpt;
 use crate::base::clock::Time;
 use crate::base::text::from_base64;
@@ -63,7 +64,7 @@ pub fn read(
     if id.is_empty() || id.len() > 1024 {
         return Err("the entityID is missing or longer than 1024 bytes".into());
     }
-    if super::is_reserved(id) {
+    if is_reserved(id) {
         return Err("this entityID is a word that circle files reserve".into());
     }
     outer.check(now)?;

@@ -5,10 +5,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::ArcSwap;
 
+use super::catalogue::{Catalogue, Registered};
 use super::feed::{Copies, Feed};
 use super::index::{CircleIndex, IndexedMembers};
 use super::offer::Offers;
-use super::{Catalogue, FeedMembers, PartyRole, Registered, Revision, Trust};
+use super::party::PartyRole;
+use super::snapshot::{FeedMembers, Revision, Trust};
 use crate::base::clock::Time;
 use crate::config::Config;
 use crate::platform::http_client::HttpClient;
@@ -167,7 +169,7 @@ impl Sources {
     fn trust(&self, network: &str) -> Arc<Trust> {
         let circles = self.circles.get(network).cloned().unwrap_or_default();
         let registered = circles.has_registry.then(|| FeedMembers {
-            name: super::registered::FEED.into(),
+            name: super::registry::FEED.into(),
             indexed: Arc::clone(&self.registered_members),
             is_partial: false,
         });

@@ -1,33 +1,21 @@
 //! One metadata feed: its last good copy, and when to fetch the next.
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
 use chrono::TimeDelta;
-use reqwest::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_ENCODING, ETAG, IF_NONE_MATCH};
-use reqwest::{Method, StatusCode};
 
+use super::catalogue::FeedSource;
+use super::download::download;
 use super::index::IndexedMembers;
-use super::mdq::Lookups;
+use super::mdq_queries::Lookups;
 use super::metadata::{MAX_METADATA, Metadata, Skipped};
-use super::party::Members;
-use super::settings::FeedSettings;
+use super::party::{Members, expired};
 use crate::base::clock::Time;
-use crate::base::{files, text};
-use crate::config::{Config, Place};
-use crate::crypto::keys::Certificate;
+use crate::base::files;
+use crate::config::Config;
 use crate::crypto::xml::Verifier;
-use crate::platform::http_client::{self, AddressPolicy, HttpClient};
-
-/// A `[[feed]]` table with its certificates.
-#[derive(Clone)]
-pub struct FeedSource {
-    pub settings: FeedSettings,
-    pub certificates: Vec<Certificate>,
-    pub place: Place,
-}
+use crate::platform::http_client::{AddressPolicy, HttpClient, MAX_ANSWER};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Copies {
@@ -244,10 +232,7 @@ impl Feed {
     }
 
     fn unchanged(&self, now: Time) -> Result<bool, String> {
-        self.state()
-            .valid_until
-            .filter(|&until| until <= now)
-            .map_or(Ok(false), |until| Err(super::metadata::expired(until)))
+        self.state().valid_until.filter(|&until| until <= now).map_or(Ok(false), |until| Err(expired(until)))
     }
 
     fn restore(&self, now: Time) -> Result<(), String> {
@@ -262,6 +247,20 @@ impl Feed {
             Ok(())
         };
         restore().map_err(|problem: String| format!("the saved copy is unusable: {problem}"))
+    }
+
+    fn restore_entities(&self, now: Time) {
+        let mut members = Members::default();
+        for path in files::list(&self.copy, "xml").unwrap_or_default() {
+            let Ok(text) = files::read_text(&path, MAX_ANSWER as u64) else { continue };
+            if let Ok(metadata) = self.verify(&text, now)
+                && metadata.spool.keep(text, &self.copy).is_ok()
+            {
+                members.absorb(metadata.members);
+            }
+        }
+        self.state().members = Arc::new(members);
+        self.index();
     }
 
     pub(super) fn verify(&self, text: &str, now: Time) -> Result<Metadata, String> {
@@ -309,58 +308,3 @@ impl Feed {
             (metadata.valid_until, metadata.cache_duration, version);
     }
 }
-
-/// A metadata document as it came over the wire.
-pub struct Fetched {
-    body: Vec<u8>,
-    compressed: bool,
-    etag: Option<String>,
-}
-
-/// `None` if the document still has this ETag.
-pub async fn download(
-    http_client: &HttpClient,
-    url: &str,
-    etag: Option<&str>,
-    progress: impl FnMut(usize),
-) -> Result<Option<Fetched>, String> {
-    let request =
-        http_client.request(Method::GET, url, AddressPolicy::Anywhere).map_err(|refusal| refusal.detail)?;
-    let mut request =
-        request.timeout(DOWNLOAD_TIME).header(ACCEPT, ACCEPTED_TYPES).header(ACCEPT_ENCODING, "gzip");
-    if let Some(etag) = etag {
-        request = request.header(IF_NONE_MATCH, etag);
-    }
-    let answer =
-        http_client::download(request, MAX_METADATA, progress).await.map_err(|refusal| refusal.detail)?;
-    match answer.status {
-        StatusCode::NOT_MODIFIED if etag.is_some() => Ok(None),
-        StatusCode::OK => Ok(Some(Fetched {
-            compressed: answer.headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding == "gzip"),
-            etag: answer.headers.get(ETAG).and_then(|etag| etag.to_str().ok()).map(Into::into),
-            body: answer.body,
-        })),
-        other => Err(format!("{url} answered {other}")),
-    }
-}
-
-impl Fetched {
-    pub fn into_text(self) -> Result<String, String> {
-        let mut bytes = self.body;
-        if self.compressed {
-            let mut plain = Vec::new();
-            let mut decoder = flate2::read::GzDecoder::new(bytes.as_slice()).take(MAX_METADATA as u64 + 1);
-            decoder
-                .read_to_end(&mut plain)
-                .map_err(|error| format!("the download is cut or damaged: {error}"))?;
-            if plain.len() > MAX_METADATA {
-                return Err(format!("it is larger than the limit of {} MB", MAX_METADATA >> 20));
-            }
-            bytes = plain;
-        }
-        text::decode(bytes).map(Metadata::trim)
-    }
-}
-
-const DOWNLOAD_TIME: Duration = Duration::from_secs(600);
-pub(super) const ACCEPTED_TYPES: &str = "application/samlmetadata+xml, application/xml;q=0.9, */*;q=0.1";

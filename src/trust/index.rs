@@ -180,7 +180,7 @@ impl CircleIndex {
 }
 
 impl SideIndex {
-    fn add<R>(&mut self, position: usize, side: &Side<R>) {
+    fn add(&mut self, position: usize, side: &Side) {
         let filtered = side.feeds.values().filter_map(|filter| filter.entity_ids.as_ref()).flatten();
         for id in side.named.iter().chain(filtered) {
             let positions = self.by_id.entry(id.clone()).or_default();

@@ -1,35 +1,23 @@
 //! A feed that is asked for one entity at a time (Metadata Query Protocol).
 
-use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::ACCEPT;
 use reqwest::{Method, StatusCode};
-use tokio::sync::OnceCell;
 
-use super::feed::{ACCEPTED_TYPES, Copies, Feed};
+use super::download::ACCEPTED_TYPES;
+use super::feed::{Copies, Feed};
 use super::metadata::Metadata;
 use crate::base::clock::Time;
 use crate::base::secret::sha256;
 use crate::base::{files, text};
-use crate::platform::http_client::{self, AddressPolicy, Answer, HttpClient, MAX_ANSWER};
+use crate::platform::http_client::{self, AddressPolicy, Answer, HttpClient};
 use crate::platform::rate_limit::AddressBlock;
 
 /// What must be escaped for an entity ID to be one path segment.
 const ENTITY_ID_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-
-/// Anyone can make us ask, so questions are remembered and rationed.
-#[derive(Default)]
-pub struct Lookups {
-    next_question: HashMap<String, Time>,
-    /// Those who want the same entity wait for the same answer.
-    under_way: HashMap<String, Weak<OnceCell<()>>>,
-    second: i64,
-    /// Who caused each question of that second.
-    askers: Vec<AddressBlock>,
-}
 
 impl Feed {
     /// Asks for an entity that we do not hold, unless we did so lately.
@@ -74,20 +62,6 @@ impl Feed {
             }
         }
         self.conclude(outcome, now);
-    }
-
-    pub(super) fn restore_entities(&self, now: Time) {
-        let mut members = super::Members::default();
-        for path in files::list(&self.copy, "xml").unwrap_or_default() {
-            let Ok(text) = files::read_text(&path, MAX_ANSWER as u64) else { continue };
-            if let Ok(metadata) = self.verify(&text, now)
-                && metadata.spool.keep(text, &self.copy).is_ok()
-            {
-                members.absorb(metadata.members);
-            }
-        }
-        self.state().members = Arc::new(members);
-        self.index();
     }
 
     async fn query(self: &Arc<Self>, id: &str, http_client: &HttpClient, now: Time) -> Result<(), String> {
@@ -150,69 +124,4 @@ impl Feed {
     }
 }
 
-impl Lookups {
-    /// The question under way for this ID, or a new one if it could be asked now.
-    fn join(&mut self, id: &str, asker: AddressBlock, now: Time) -> Option<Arc<OnceCell<()>>> {
-        if let Some(question) = self.under_way.get(id).and_then(Weak::upgrade) {
-            return Some(question);
-        }
-        self.start_second(now);
-        if !self.may_ask(id, asker, now) {
-            return None;
-        }
-        let question = Arc::default();
-        self.under_way.insert(id.into(), Arc::downgrade(&question));
-        Some(question)
-    }
-
-    fn allow(&mut self, id: &str, asker: AddressBlock, now: Time) -> bool {
-        let allowed = self.may_ask(id, asker, now);
-        if allowed {
-            self.askers.push(asker);
-        }
-        allowed
-    }
-
-    fn start_second(&mut self, now: Time) {
-        // A request that began a while ago must not renew the ration; a clock that was set back must.
-        if !(self.second - LATE_SECONDS..=self.second).contains(&now.timestamp()) {
-            self.second = now.timestamp();
-            self.askers.clear();
-            self.next_question.retain(|_, next| *next > now);
-            self.under_way.retain(|_, question| question.strong_count() > 0);
-        }
-    }
-
-    fn may_ask(&self, id: &str, asker: AddressBlock, now: Time) -> bool {
-        let own = self.askers.iter().filter(|other| **other == asker).count();
-        self.is_due(id, now) && self.askers.len() < QUESTIONS_PER_SECOND && own < QUESTIONS_PER_ADDRESS
-    }
-
-    fn is_due(&self, id: &str, now: Time) -> bool {
-        self.next_question.get(id).is_none_or(|next| *next <= now)
-    }
-}
-
 const RETRY: chrono::TimeDelta = chrono::TimeDelta::seconds(60);
-const LATE_SECONDS: i64 = 30;
-const QUESTIONS_PER_SECOND: usize = 50;
-const QUESTIONS_PER_ADDRESS: usize = 30;
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::noon;
-
-    #[test]
-    fn one_address_cannot_use_up_the_questions_of_a_second() {
-        let mut lookups = Lookups::default();
-        let mut asked = |host: u8, now| {
-            let asker = std::net::IpAddr::from([192, 0, 2, host]).into();
-            (0..100)
-                .filter(|_| lookups.join("id", asker, now).is_some() && lookups.allow("id", asker, now))
-                .count()
-        };
-        assert_eq!([1, 2, 3].map(|host| asked(host, noon())), [30, 20, 0]);
-        assert_eq!(asked(1, noon() + chrono::TimeDelta::seconds(1)), 30);
-    }
-}

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use chrono::TimeDelta;
 
 use super::entity::{self, Inherited};
-use super::party::Members;
+use super::party::{Members, expired};
 use super::spool::{Excerpt, Spool};
-use crate::base::clock::{self, Time};
+use crate::base::clock::Time;
 use crate::base::error::{Refusal, Result};
 use crate::crypto::xml::{Document, Node, Verifier, limits, ns};
 use crate::platform::http_client::AddressPolicy;
@@ -163,10 +163,6 @@ fn inherited_bytes(node: Node<'_>, namespaces: usize, extensions: usize) -> usiz
 
 fn is_descriptor(node: Node<'_>) -> bool {
     node.is(ns::METADATA, "EntityDescriptor") || node.is(ns::METADATA, "EntitiesDescriptor")
-}
-
-pub(super) fn expired(until: Time) -> String {
-    format!("expired: its validUntil is {}", clock::format(until))
 }
 
 /// `xs:duration`, with months of 30 days: it only paces refreshes.

@@ -5,10 +5,10 @@ use std::sync::{Arc, OnceLock};
 
 use regex_lite::Regex;
 
-use super::circle::{Circle, Side};
-use super::settings::{Fedlet, OidcClient, OidcProvider};
+use super::endpoint::Endpoint;
+use super::partner::{Fedlet, OidcClient, OidcProvider};
 use super::spool::Excerpt;
-use crate::base::clock::Time;
+use crate::base::clock::{self, Time};
 use crate::config::{Localised, web_address};
 use crate::crypto::keys::Certificate;
 use crate::platform::http_client::AddressPolicy;
@@ -90,26 +90,6 @@ pub struct SamlRole {
     pub name_id_formats: Vec<String>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Endpoint {
-    pub binding: Binding,
-    pub location: String,
-    pub response_location: Option<String>,
-    pub index: Option<u16>,
-    pub is_default: Option<bool>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Binding {
-    Redirect,
-    Post,
-    #[serde(skip_deserializing)]
-    Soap,
-    #[serde(skip)]
-    Other,
-}
-
 pub enum Scope {
     Exact(String),
     Pattern(Regex),
@@ -126,12 +106,22 @@ pub struct Members {
 pub trait PartyRole: Sized {
     const NAME: &str;
     fn among(members: &Members) -> &HashMap<String, Arc<Party<Self>>>;
-    fn side(circle: &Circle) -> &Side<Self>;
     fn select<T>(for_providers: T, for_services: T) -> T;
     /// The key of its protocol's name on a page.
     fn protocol(&self) -> &'static str;
     /// Whether two descriptions of one entity ID give the same people power over a login.
     fn is_same_party(&self, other: &Self) -> bool;
+
+    fn side<S: Sides>(both: &S) -> &S::Side {
+        Self::select(both.providers(), both.services())
+    }
+}
+
+/// Something with one part for providers and one for services, as a circle has.
+pub trait Sides {
+    type Side;
+    fn providers(&self) -> &Self::Side;
+    fn services(&self) -> &Self::Side;
 }
 
 impl<R> Party<R> {
@@ -142,6 +132,10 @@ impl<R> Party<R> {
     pub fn is_current(&self, now: Time) -> bool {
         self.listing.valid_until.is_none_or(|until| now < until)
     }
+}
+
+pub(super) fn expired(until: Time) -> String {
+    format!("expired: its validUntil is {}", clock::format(until))
 }
 
 impl Provider {
@@ -234,40 +228,6 @@ pub fn search_words(text: &str) -> Vec<String> {
     plain.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).map(Into::into).collect()
 }
 
-impl Endpoint {
-    /// SAML Metadata 2.2.3.
-    pub fn default_among<'a>(endpoints: impl Iterator<Item = &'a Self>) -> Option<&'a Self> {
-        endpoints.min_by_key(|endpoint| match endpoint.is_default {
-            Some(true) => 0,
-            None => 1,
-            Some(false) => 2,
-        })
-    }
-
-    /// The first endpoint with the most preferred binding.
-    pub fn preferred<'a>(endpoints: &'a [Self], bindings: &[Binding]) -> Option<&'a Self> {
-        bindings.iter().find_map(|&binding| endpoints.iter().find(|endpoint| endpoint.binding == binding))
-    }
-}
-
-impl Binding {
-    pub fn from_uri(uri: &str) -> Self {
-        [Self::Redirect, Self::Post, Self::Soap]
-            .into_iter()
-            .find(|binding| binding.uri() == uri)
-            .unwrap_or(Self::Other)
-    }
-
-    pub fn uri(self) -> &'static str {
-        match self {
-            Self::Redirect => "urn:oasis:names:tc:SAML:2.0:bindings:HTTP-Redirect",
-            Self::Post => "urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST",
-            Self::Soap => "urn:oasis:names:tc:SAML:2.0:bindings:SOAP",
-            Self::Other => "another binding",
-        }
-    }
-}
-
 impl Scope {
     pub fn covers(&self, scope: &str) -> bool {
         match self {
@@ -304,10 +264,6 @@ impl PartyRole for ProviderRole {
         &members.providers
     }
 
-    fn side(circle: &Circle) -> &Side<Self> {
-        &circle.providers
-    }
-
     fn select<T>(for_providers: T, _: T) -> T {
         for_providers
     }
@@ -332,10 +288,6 @@ impl PartyRole for ServiceRole {
 
     fn among(members: &Members) -> &HashMap<String, Arc<Service>> {
         &members.services
-    }
-
-    fn side(circle: &Circle) -> &Side<Self> {
-        &circle.services
     }
 
     fn select<T>(_: T, for_services: T) -> T {

@@ -1,9 +1,13 @@
 //! The indexes must answer as a reading of every circle and every party does.
 
+use std::sync::Arc;
+
 use fastrand::Rng;
 use serde_json::json;
 
-use super::index::MemberIndex;
+use super::index::{CircleIndex, IndexedMembers, MemberIndex};
+use super::offer::Offers;
+use super::snapshot::{FeedMembers, Membership};
 use super::*;
 use crate::config::{Config, Findings};
 use crate::testing::{for_seeds, noon};

@@ -1,17 +1,12 @@
 //! What the registry adds to trust: its circles, certificate login, and organisations' own partners.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::*;
+use super::circle::Circle;
+use super::partner::OidcClient;
+use super::party::{Listing, Members, Party, Provider, ProviderRole, ServiceRole};
+use super::reserved::{CERTIFICATE, LOCAL};
 use crate::config::{Config, Findings, Localised, Place};
-
-/// The organisations' clients and providers. They join the registry's circle as a feed would.
-#[derive(Clone, Default)]
-pub struct Registered {
-    pub members: Arc<Members>,
-    pub provider_settings: HashMap<String, Arc<Settings>>,
-}
 
 /// No `[[feed]]` can have this name.
 pub(super) const FEED: &str = "(registry)";

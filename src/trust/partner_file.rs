@@ -5,11 +5,10 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::catalogue::Catalogue;
-use super::feed::FeedSource;
-use super::is_reserved;
+use super::catalogue::{Catalogue, FeedSource};
+use super::partner::*;
 use super::party::{Listing, Party, ProviderRole, ServiceRole};
-use super::settings::*;
+use super::reserved::is_reserved;
 use crate::base::files;
 use crate::config::{
     Config, Findings, PLAIN_NAME_REMEDY, Source, is_loopback, is_plain_name, suggestion, web_address,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use super::party::Binding;
+use super::endpoint::Binding;
 use crate::base::secret::Secret;
 use crate::config::{Localised, SecureUrl, Span};
 use crate::identity::{SubjectKind, openwis};

@@ -1,0 +1,294 @@
+//! One network's immutable view of its partners and circles, and the trust rule over it.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::sync::{Arc, LazyLock};
+
+use super::catalogue::{Catalogue, Registered};
+use super::circle::Circle;
+use super::index::{CircleIndex, IndexedMembers};
+use super::offer::Offers;
+use super::partner::Settings;
+use super::party::{Members, Party, PartyRole, Provider, ProviderRole, Service, expired};
+use super::reserved::OWN_PAGES;
+use crate::base::clock::Time;
+use crate::base::error::{Kind, Refusal, Result};
+use crate::identity::AttributeTable;
+
+pub struct Trust {
+    pub network: String,
+    pub revision: Revision,
+    pub(super) catalogue: Arc<Catalogue>,
+    pub(super) registered: Arc<Registered>,
+    /// The feeds that this network's circles use, in order of precedence.
+    pub(super) feeds: Vec<FeedMembers>,
+    pub(super) circles: Arc<CircleIndex>,
+    pub(super) offers: Offers,
+}
+
+/// How often the operator's files, and the aggregate feeds, have changed.
+#[derive(Clone, Copy, Default)]
+pub struct Revision {
+    pub files: u64,
+    pub feeds: u64,
+    /// Counts every change, those of MDQ and the registry included.
+    pub snapshot: u64,
+}
+
+#[derive(Clone)]
+pub(super) struct FeedMembers {
+    pub name: String,
+    pub indexed: Arc<IndexedMembers>,
+    /// An MDQ service holds more than we have asked it for.
+    pub is_partial: bool,
+}
+
+impl FeedMembers {
+    pub fn members(&self) -> &Members {
+        &self.indexed.members
+    }
+}
+
+/// Proof that a service and a provider share a circle. Only [`Trust::meet`] makes one.
+pub struct TrustedPair {
+    service: Arc<Service>,
+    provider: Arc<Provider>,
+    circles: Vec<SharedCircle>,
+}
+
+pub struct SharedCircle {
+    pub circle: Arc<Circle>,
+    /// False if the circle has the service from a feed.
+    pub names_service: bool,
+}
+
+impl TrustedPair {
+    pub fn service(&self) -> &Arc<Service> {
+        &self.service
+    }
+
+    pub fn provider(&self) -> &Arc<Provider> {
+        &self.provider
+    }
+
+    /// Never empty.
+    pub fn circles(&self) -> &[SharedCircle] {
+        &self.circles
+    }
+
+    pub fn circle_names(&self) -> Vec<&str> {
+        self.circles.iter().map(|shared| shared.circle.name.as_str()).collect()
+    }
+
+    /// Whether one of the circles is the registry's.
+    pub fn is_in_registry(&self) -> bool {
+        self.circles.iter().any(|shared| shared.circle.is_registry)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Membership {
+    ByName,
+    ByFeed { until: Option<Time> },
+}
+
+impl Trust {
+    /// The trust rule: a service gets a person only from a provider with which it shares a circle.
+    pub fn meet(&self, service: &str, provider: &str, now: Time) -> Result<TrustedPair> {
+        let service: Arc<Service> = self.member(service, now)?;
+        let provider: Arc<Provider> = self.member(provider, now)?;
+        let mut circles = Vec::new();
+        let holds = |membership: &Membership| !matches!(membership, Membership::ByFeed { until: Some(until) } if *until <= now);
+        for circle in self.shared_candidates(&service, &provider) {
+            if self.membership(circle, &provider).filter(holds).is_none() {
+                continue;
+            }
+            let Some(membership) = self.membership(circle, &service).filter(holds) else { continue };
+            circles.push(SharedCircle {
+                circle: Arc::clone(circle),
+                names_service: membership == Membership::ByName,
+            });
+        }
+        if circles.is_empty() {
+            let names = |circles: Vec<&Circle>| {
+                circles.iter().map(|circle| circle.name.as_str()).collect::<Vec<_>>().join(", ")
+            };
+            let detail = format!(
+                "expected a shared circle on {}, but service {} is in [{}] and provider {} in [{}]",
+                self.network,
+                service.id,
+                names(self.circles_of(&service).take(MAX_CIRCLES_NAMED).collect()),
+                provider.id,
+                names(self.circles_of(&provider).take(MAX_CIRCLES_NAMED).collect()),
+            );
+            return Err(Refusal::new(Kind::Untrusted, "circle", detail).by(&provider.id));
+        }
+        Ok(TrustedPair { service, provider, circles })
+    }
+
+    /// A party that is current and in some circle of this network.
+    pub fn member<R: PartyRole>(&self, id: &str, now: Time) -> Result<Arc<Party<R>>> {
+        let refuse = |check, problem: &str| Err(Refusal::new(Kind::Untrusted, check, problem).by(id));
+        let Some(party) = self.find::<R>(id) else {
+            return refuse(
+                "unknown-partner",
+                &format!("no metadata on {} describes this {}", self.network, R::NAME),
+            );
+        };
+        if let Some(until) = party.listing.valid_until.filter(|_| !party.is_current(now)) {
+            return refuse("metadata-expired", &expired(until));
+        }
+        if self.circles_of(party).next().is_none() {
+            let why = self.feed_of::<R>(id).map_or(String::new(), |feed| {
+                format!(
+                    "; feed `{feed}` has it, but no circle takes {}s from there, or a filter leaves it out",
+                    R::NAME
+                )
+            });
+            return refuse("circle", &format!("this {} is in no circle of {}{why}", R::NAME, self.network));
+        }
+        Ok(Arc::clone(party))
+    }
+
+    /// The description that counts: the operator's own, else that of the first feed that has one.
+    pub fn find<R: PartyRole>(&self, id: &str) -> Option<&Arc<Party<R>>> {
+        if id == OWN_PAGES {
+            return R::among(&self.catalogue.own).get(id);
+        }
+        if self.is_local(id) {
+            return R::among(&self.catalogue.members).get(id);
+        }
+        self.feeds.iter().find_map(|feed| R::among(feed.members()).get(id))
+    }
+
+    pub fn circles(&self) -> impl ExactSizeIterator<Item = &Circle> {
+        self.circles.all.iter().map(|circle| &**circle)
+    }
+
+    pub fn circle(&self, name: &str) -> Option<&Circle> {
+        self.circles.named(name)
+    }
+
+    pub fn circles_of<'a, R: PartyRole>(&'a self, party: &'a Party<R>) -> impl Iterator<Item = &'a Circle> {
+        self.positions_of(party).filter_map(|position| self.circles.at(position))
+    }
+
+    /// Whether some circle lists both. Only [`Self::meet`] says whether a login may pass between them.
+    pub fn share_circle<A: PartyRole, B: PartyRole>(&self, one: &Party<A>, other: &Party<B>) -> bool {
+        self.shared_candidates(one, other).any(|circle| self.is_in(circle, one) && self.is_in(circle, other))
+    }
+
+    /// A circle's providers or services by ID, with or without those that MDQ has given so far.
+    pub fn members_of<R: PartyRole>(&self, circle: &Circle, with_partial: bool) -> Vec<Arc<Party<R>>> {
+        let side = R::side(circle);
+        let feeds = self
+            .feeds
+            .iter()
+            .filter(|feed| side.feeds.contains_key(&feed.name) && (with_partial || !feed.is_partial));
+        let ids: BTreeSet<_> =
+            side.named.iter().chain(feeds.flat_map(|feed| R::among(feed.members()).keys())).collect();
+        let parties = ids.into_iter().filter_map(|id| self.find(id));
+        parties.filter(|party| self.membership(circle, party).is_some()).cloned().collect()
+    }
+
+    pub fn attributes(&self) -> &AttributeTable {
+        &self.catalogue.attributes
+    }
+
+    pub fn provider_settings(&self, id: &str) -> &Settings {
+        let registered = || {
+            self.registered
+                .provider_settings
+                .get(id)
+                .filter(|_| self.find::<ProviderRole>(id).is_some_and(|p| p.listing.owner.is_some()))
+        };
+        self.catalogue
+            .provider_settings
+            .get(id)
+            .or_else(registered)
+            .map_or(&DEFAULT_SETTINGS, |settings| settings)
+    }
+
+    pub fn service_settings(&self, id: &str) -> &Settings {
+        self.catalogue.service_settings.get(id).map_or(&DEFAULT_SETTINGS, |settings| settings)
+    }
+
+    pub(super) fn positions_of<'a, R: PartyRole>(
+        &'a self,
+        party: &'a Party<R>,
+    ) -> impl Iterator<Item = usize> {
+        each(self.candidates(party)).filter(move |&position| {
+            self.circles.at(position).is_some_and(|circle| self.is_in(circle, party))
+        })
+    }
+
+    /// The circles that could hold both: the candidates of whichever has fewer.
+    fn shared_candidates<'a, A: PartyRole, B: PartyRole>(
+        &'a self,
+        one: &Party<A>,
+        other: &Party<B>,
+    ) -> impl Iterator<Item = &'a Arc<Circle>> + use<'a, A, B> {
+        let fewer = std::cmp::min_by_key(self.candidates(one), self.candidates(other), |found| found.len());
+        each(fewer).filter_map(|position| self.circles.all.get(position))
+    }
+
+    fn candidates<R: PartyRole>(&self, party: &Party<R>) -> Cow<'_, [usize]> {
+        if party.id == OWN_PAGES {
+            return (0..self.circles.all.len()).collect();
+        }
+        let feeds = self.feeds.iter().filter(|feed| R::among(feed.members()).contains_key(&party.id));
+        self.circles.candidates::<R>(&party.id, feeds.map(|feed| feed.name.as_str()))
+    }
+
+    /// Whether some circle could take this ID from this feed.
+    pub(super) fn could_take<R: PartyRole>(&self, feed: &str, id: &str) -> bool {
+        each(self.circles.candidates::<R>(id, [feed]))
+            .filter_map(|position| R::side(self.circles.at(position)?).feeds.get(feed))
+            .any(|filter| filter.could_admit(id))
+    }
+
+    pub(super) fn is_in<R: PartyRole>(&self, circle: &Circle, party: &Party<R>) -> bool {
+        self.membership(circle, party).is_some()
+    }
+
+    pub(super) fn membership<R: PartyRole>(&self, circle: &Circle, party: &Party<R>) -> Option<Membership> {
+        let side = R::side(circle);
+        if party.id == OWN_PAGES || side.named.contains(&party.id) {
+            return Some(Membership::ByName);
+        }
+        let vouches = |feed: &FeedMembers| {
+            let filter = side.feeds.get(&feed.name)?;
+            let listed = R::among(feed.members()).get(&party.id)?;
+            (vouches_for(listed, party) && filter.admits(listed))
+                .then_some(Membership::ByFeed { until: listed.listing.valid_until })
+        };
+        self.feeds.iter().find_map(vouches)
+    }
+
+    /// The feed whose description of this partner counts.
+    pub fn feed_of<R: PartyRole>(&self, id: &str) -> Option<&str> {
+        self.feeds
+            .iter()
+            .find(|feed| !self.is_local(id) && R::among(feed.members()).contains_key(id))
+            .map(|feed| feed.name.as_str())
+    }
+
+    /// Whether the operator's own files describe it.
+    pub fn is_local(&self, id: &str) -> bool {
+        self.catalogue.members.knows(id) || self.catalogue.skipped.contains(id)
+    }
+}
+
+/// A feed vouches for the entity that it describes, not for whoever else holds that ID.
+pub(super) fn vouches_for<R: PartyRole>(listed: &Party<R>, party: &Party<R>) -> bool {
+    std::ptr::eq(listed, party) || party.role.is_same_party(&listed.role)
+}
+
+fn each(positions: Cow<'_, [usize]>) -> impl Iterator<Item = usize> {
+    (0..positions.len()).filter_map(move |place| positions.get(place).copied())
+}
+
+/// In a refusal.
+const MAX_CIRCLES_NAMED: usize = 50;
+
+static DEFAULT_SETTINGS: LazyLock<Settings> = LazyLock::new(Settings::default);

@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use super::circle::Circle;
 use super::index::MemberIndex;
-use super::partner::{FeedSettings, Settings};
+use super::partner::{FeedSettings, Partner};
 use super::party::Members;
-use crate::config::{Findings, Place, suggestion};
+use super::policy::{ProviderPolicy, ServicePolicy};
+use crate::config::{Place, suggestion};
 use crate::crypto::keys::Certificate;
 use crate::identity::AttributeTable;
 
@@ -20,9 +21,10 @@ pub struct Catalogue {
     pub(super) own: Members,
     /// Entities that stand in a file but cannot be used. No feed may fill their place.
     pub skipped: HashSet<String>,
-    /// `[[entity]]` tables, and the settings of OIDC partners.
-    pub provider_settings: HashMap<String, Arc<Settings>>,
-    pub service_settings: HashMap<String, Arc<Settings>>,
+    pub(super) provider_policies: HashMap<String, Arc<ProviderPolicy>>,
+    pub(super) service_policies: HashMap<String, Arc<ServicePolicy>>,
+    /// The IDs whose provider policy is that of an `[[entity]]` table.
+    pub(super) entity_tables: HashSet<String>,
     /// Whether some file or table could not be read at all.
     pub(super) has_gaps: bool,
     pub feeds: Vec<FeedSource>,
@@ -45,30 +47,70 @@ pub struct FeedSource {
     pub place: Place,
 }
 
-/// The organisations' clients and providers. They join the registry's circle as a feed would.
+/// The organisations' clients and providers, whose origin is the registry.
 #[derive(Clone, Default)]
 pub struct Registered {
     pub members: Arc<Members>,
-    pub provider_settings: HashMap<String, Arc<Settings>>,
+    pub provider_policies: HashMap<String, Arc<ProviderPolicy>>,
+}
+
+/// What is wrong with one key of a table.
+pub struct Fault {
+    pub key: &'static str,
+    pub problem: String,
+    pub remedy: String,
 }
 
 impl Catalogue {
-    pub(super) fn check_attributes<'a>(
+    pub(super) fn add(&mut self, partner: Partner) {
+        let id = partner.id().to_owned();
+        let policies = partner.policies().clone();
+        match &partner {
+            Partner::Entity(_) => {
+                // An entity's table must not replace the policy of another partner with the same ID.
+                if !self.provider_policies.contains_key(&id) {
+                    self.provider_policies.insert(id.clone(), Arc::new(policies.provider));
+                    self.entity_tables.insert(id.clone());
+                }
+                self.service_policies.entry(id).or_insert(Arc::new(policies.service));
+            }
+            Partner::OidcProvider(_) => {
+                self.provider_policies.insert(id, Arc::new(policies.provider));
+            }
+            Partner::OidcClient(_) => {
+                self.service_policies.insert(id, Arc::new(policies.service));
+            }
+            Partner::Fedlet(table) => {
+                let login_url = Some(table.description.url.clone());
+                self.service_policies.insert(id, Arc::new(ServicePolicy { login_url, ..policies.service }));
+            }
+        }
+        self.members.add(partner);
+    }
+
+    pub(super) fn has_taken_id(&self, partner: &Partner) -> bool {
+        let id = partner.id();
+        match partner {
+            Partner::Entity(_) => self.entity_tables.contains(id),
+            Partner::OidcProvider(_) => self.members.providers.contains_key(id),
+            Partner::OidcClient(_) | Partner::Fedlet(_) => self.members.services.contains_key(id),
+        }
+    }
+
+    /// A fault at `key` for each of these names that is none of our attributes.
+    pub(super) fn unknown_attributes<'a>(
         &self,
+        key: &'static str,
         names: impl IntoIterator<Item = &'a String>,
-        place: impl Fn() -> Place,
-        findings: &mut Findings,
-    ) {
-        for name in names.into_iter().filter(|name| self.attributes.get(name).is_none()) {
+    ) -> Vec<Fault> {
+        let fault = |name: &String| {
+            let known = self.attributes.iter().map(|(name, _)| name);
             let remedy = match self.attributes.name_of(name) {
                 Some(ours) => format!("our name for it is `{ours}`"),
-                None => suggestion(
-                    name,
-                    self.attributes.iter().map(|(name, _)| name),
-                    "define it under [attributes]",
-                ),
+                None => suggestion(name, known, "define it under [attributes]"),
             };
-            findings.fault(&place(), format!("unknown attribute `{name}`"), remedy);
-        }
+            Fault { key, problem: format!("unknown attribute `{name}`"), remedy }
+        };
+        names.into_iter().filter(|name| self.attributes.get(name).is_none()).map(fault).collect()
     }
 }

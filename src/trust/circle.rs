@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 
+use super::partner::Origin;
 use super::party::{Party, Sides};
 use crate::config::SecureUrl;
 use crate::identity::DEFAULT_RELEASE;
@@ -27,7 +28,8 @@ pub struct Circle {
 #[derive(Default)]
 pub struct Side {
     pub named: BTreeSet<String>,
-    pub feeds: BTreeMap<String, FeedFilter>,
+    /// The feeds, or the registry, from which it takes whatever passes the filter.
+    pub sources: BTreeMap<Origin, FeedFilter>,
 }
 
 /// An entity passes if it fits each list that is given, and is not excluded.
@@ -53,13 +55,14 @@ impl Circle {
             release: DEFAULT_RELEASE.map(String::from).into(),
             discovery: Vec::new(),
             republish_feeds: false,
-            is_registry: true,
+            is_registry: false,
             has_file: false,
         }
     }
 
     pub fn uses_feed(&self, name: &str) -> bool {
-        self.providers.feeds.contains_key(name) || self.services.feeds.contains_key(name)
+        let feed = Origin::Feed(name.into());
+        self.providers.sources.contains_key(&feed) || self.services.sources.contains_key(&feed)
     }
 }
 

@@ -7,6 +7,7 @@ use serde::Deserialize;
 
 use super::catalogue::Catalogue;
 use super::circle::{Circle, FeedFilter, Side};
+use super::partner::Origin;
 use super::party::{PartyRole, ProviderRole, ServiceRole};
 use super::reserved::CERTIFICATE;
 use crate::config::{
@@ -64,7 +65,9 @@ impl Circle {
             );
         }
         let release = file.release.unwrap_or_else(|| DEFAULT_RELEASE.map(String::from).into());
-        catalogue.check_attributes(&release, || source.place(&["release"]), findings);
+        for fault in catalogue.unknown_attributes("release", &release) {
+            findings.fault(&source.place(&[fault.key]), fault.problem, fault.remedy);
+        }
         Some(Self {
             name,
             network: file.network,
@@ -110,7 +113,9 @@ impl Side {
                     let remedy = suggestion(feed, names, "add a [[feed]] under metadata/");
                     findings.fault(&place(), format!("unknown feed `{feed}`"), remedy);
                 }
-                side.feeds.entry(feed.into()).or_insert_with(|| filters.remove(feed).unwrap_or_default());
+                side.sources
+                    .entry(Origin::Feed(feed.into()))
+                    .or_insert_with(|| filters.remove(feed).unwrap_or_default());
             } else if member == CERTIFICATE && !known.contains_key(member) {
                 findings.fault(
                     &place(),

@@ -9,8 +9,9 @@ use super::catalogue::{Catalogue, Registered};
 use super::feed::{Copies, Feed};
 use super::index::{CircleIndex, IndexedMembers};
 use super::offer::Offers;
+use super::partner::Origin;
 use super::party::PartyRole;
-use super::snapshot::{FeedMembers, Revision, Trust};
+use super::snapshot::{MemberSource, Revision, Trust};
 use crate::base::clock::Time;
 use crate::config::Config;
 use crate::platform::http_client::HttpClient;
@@ -99,10 +100,10 @@ impl Federation {
             return;
         }
         let catalogue = self.catalogue();
-        let filters =
-            catalogue.circles.iter().flat_map(|circle| [&circle.providers.feeds, &circle.services.feeds]);
-        let named = filters
-            .filter_map(|filters| filters.get(feed.name())?.entity_ids.as_ref())
+        let origin = feed.origin();
+        let sides = catalogue.circles.iter().flat_map(|circle| [&circle.providers, &circle.services]);
+        let named = sides
+            .filter_map(|side| side.sources.get(&origin)?.entity_ids.as_ref())
             .flatten()
             .cloned()
             .collect();
@@ -119,13 +120,14 @@ impl Federation {
         http_client: &HttpClient,
         now: Time,
     ) -> bool {
-        if !trust.feeds.iter().any(|feed| feed.is_partial)
+        if !trust.sources.iter().any(|feed| feed.is_partial)
             || trust.is_local(id)
             || trust.find::<R>(id).is_some()
         {
             return false;
         }
-        for feed in self.feeds().iter().filter(|feed| feed.is_mdq() && trust.could_take::<R>(feed.name(), id))
+        for feed in
+            self.feeds().iter().filter(|feed| feed.is_mdq() && trust.could_take::<R>(&feed.origin(), id))
         {
             Box::pin(feed.look_up(id, asker, http_client, now)).await;
             self.publish_entities(feed).await;
@@ -147,8 +149,8 @@ impl Federation {
         }
         let indexed = Arc::clone(&feed.state().indexed);
         let is_behind =
-            |held: &FeedMembers| held.name == feed.name() && !Arc::ptr_eq(&held.indexed, &indexed);
-        if self.networks.values().any(|trust| trust.load().feeds.iter().any(is_behind)) {
+            |held: &MemberSource| held.origin == feed.origin() && !Arc::ptr_eq(&held.indexed, &indexed);
+        if self.networks.values().any(|trust| trust.load().sources.iter().any(is_behind)) {
             self.publish(|_| {});
         }
     }
@@ -168,23 +170,24 @@ impl Federation {
 impl Sources {
     fn trust(&self, network: &str) -> Arc<Trust> {
         let circles = self.circles.get(network).cloned().unwrap_or_default();
-        let registered = circles.has_registry.then(|| FeedMembers {
-            name: super::registry::FEED.into(),
+        let registered = circles.sources.contains(&Origin::Registry).then(|| MemberSource {
+            origin: Origin::Registry,
             indexed: Arc::clone(&self.registered_members),
             is_partial: false,
         });
-        let feeds =
-            self.feeds.iter().filter(|feed| circles.feeds.contains(feed.name())).map(|feed| FeedMembers {
-                name: feed.name().into(),
+        let feeds = self.feeds.iter().filter(|feed| circles.sources.contains(&feed.origin())).map(|feed| {
+            MemberSource {
+                origin: feed.origin(),
                 indexed: Arc::clone(&feed.state().indexed),
                 is_partial: feed.is_mdq(),
-            });
+            }
+        });
         Arc::new(Trust {
             registered: Arc::clone(&self.registered),
             network: network.into(),
             revision: self.revision,
             catalogue: Arc::clone(&self.catalogue),
-            feeds: registered.into_iter().chain(feeds).collect(),
+            sources: registered.into_iter().chain(feeds).collect(),
             circles,
             offers: Offers::default(),
         })

@@ -10,6 +10,7 @@ use super::download::download;
 use super::index::IndexedMembers;
 use super::mdq_queries::Lookups;
 use super::metadata::{MAX_METADATA, Metadata, Skipped};
+use super::partner::Origin;
 use super::party::{Members, expired};
 use crate::base::clock::Time;
 use crate::base::files;
@@ -99,6 +100,10 @@ impl Feed {
 
     pub fn name(&self) -> &str {
         &self.source.settings.name
+    }
+
+    pub(super) fn origin(&self) -> Origin {
+        Origin::Feed(self.name().into())
     }
 
     pub fn is_mdq(&self) -> bool {

@@ -8,6 +8,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock};
 
 use super::circle::{Circle, Side};
+use super::partner::Origin;
 use super::party::{Members, Party, PartyRole, ProviderRole, ServiceRole};
 use crate::config::web_address;
 
@@ -119,9 +120,8 @@ impl Indexed for ServiceRole {
 #[derive(Default)]
 pub(super) struct CircleIndex {
     pub all: Vec<Arc<Circle>>,
-    pub has_registry: bool,
-    /// The names of the feeds that some circle uses.
-    pub feeds: HashSet<String>,
+    /// The origins from which some circle takes members.
+    pub sources: HashSet<Origin>,
     by_name: HashMap<String, usize>,
     providers: SideIndex,
     services: SideIndex,
@@ -132,15 +132,16 @@ struct SideIndex {
     /// The circles that name an ID, in their list or in a filter's `entity_ids`.
     by_id: HashMap<String, Vec<usize>>,
     /// The circles that take from a feed without naming IDs.
-    by_feed: HashMap<String, Vec<usize>>,
+    by_feed: HashMap<Origin, Vec<usize>>,
 }
 
 impl CircleIndex {
     pub fn new(circles: impl IntoIterator<Item = Arc<Circle>>) -> Self {
         let mut index = Self::default();
         for (position, circle) in circles.into_iter().enumerate() {
-            index.has_registry |= circle.is_registry;
-            index.feeds.extend(circle.providers.feeds.keys().chain(circle.services.feeds.keys()).cloned());
+            index
+                .sources
+                .extend(circle.providers.sources.keys().chain(circle.services.sources.keys()).cloned());
             index.by_name.entry(circle.name.clone()).or_insert(position);
             index.providers.add(position, &circle.providers);
             index.services.add(position, &circle.services);
@@ -161,7 +162,7 @@ impl CircleIndex {
     pub fn candidates<'a, R: PartyRole>(
         &self,
         id: &str,
-        feeds: impl IntoIterator<Item = &'a str>,
+        feeds: impl IntoIterator<Item = &'a Origin>,
     ) -> Cow<'_, [usize]> {
         let side = R::select(&self.providers, &self.services);
         let mut positions = Cow::Borrowed(side.by_id.get(id).map_or(&[][..], Vec::as_slice));
@@ -181,14 +182,14 @@ impl CircleIndex {
 
 impl SideIndex {
     fn add(&mut self, position: usize, side: &Side) {
-        let filtered = side.feeds.values().filter_map(|filter| filter.entity_ids.as_ref()).flatten();
+        let filtered = side.sources.values().filter_map(|filter| filter.entity_ids.as_ref()).flatten();
         for id in side.named.iter().chain(filtered) {
             let positions = self.by_id.entry(id.clone()).or_default();
             if positions.last() != Some(&position) {
                 positions.push(position);
             }
         }
-        for (feed, _) in side.feeds.iter().filter(|(_, filter)| filter.entity_ids.is_none()) {
+        for (feed, _) in side.sources.iter().filter(|(_, filter)| filter.entity_ids.is_none()) {
             self.by_feed.entry(feed.clone()).or_default().push(position);
         }
     }

@@ -27,8 +27,9 @@ impl Catalogue {
             members: Members::default(),
             own: own_pages(config),
             skipped: HashSet::new(),
-            provider_settings: HashMap::new(),
-            service_settings: HashMap::new(),
+            provider_policies: HashMap::new(),
+            entity_tables: HashSet::new(),
+            service_policies: HashMap::new(),
             has_gaps: false,
             feeds: Vec::new(),
             circles: Vec::new(),
@@ -40,10 +41,7 @@ impl Catalogue {
         let earlier_warnings = findings.warnings.len();
         let before = catalogue.current_stamps(config);
         catalogue.add_local_provider(config);
-        catalogue
-            .members
-            .providers
-            .extend(config.registry.as_ref().map(|_| registry::certificate_provider()));
+        registry::add_providers(&mut catalogue.members, config);
         for path in list(config, "metadata", "xml", findings) {
             catalogue.add_saml_file(&path, config, scratch, now, findings);
         }

@@ -8,7 +8,7 @@ use super::index::{Indexed, Key};
 use super::offer::Offer;
 use super::party::{Party, PartyRole, Provider, ProviderRole, Service, ServiceRole};
 use super::reserved::LOCAL;
-use super::snapshot::{FeedMembers, Trust, vouches_for};
+use super::snapshot::{MemberSource, Trust, vouches_for};
 use crate::base::clock::Time;
 
 impl Trust {
@@ -54,7 +54,7 @@ impl Trust {
 
     /// Every provider or service that is in a circle, in no particular order.
     pub fn members<'a, R: PartyRole + 'a>(&'a self) -> impl Iterator<Item = &'a Arc<Party<R>>> {
-        let feeds = self.feeds.iter().map(|feed| feed.members());
+        let feeds = self.sources.iter().map(|feed| feed.members());
         std::iter::once(&self.catalogue.members)
             .chain(feeds)
             .flat_map(|members| R::among(members).values())
@@ -66,7 +66,7 @@ impl Trust {
     }
 
     fn members_with<'a, R: Indexed + 'a>(&'a self, key: &'a Key) -> impl Iterator<Item = &'a Arc<Party<R>>> {
-        let feeds = self.feeds.iter().map(|feed| &feed.indexed.index);
+        let feeds = self.sources.iter().map(|feed| &feed.indexed.index);
         std::iter::once(&self.catalogue.index)
             .chain(feeds)
             .flat_map(|index| index.candidates::<R>(key))
@@ -110,8 +110,9 @@ impl Trust {
         let named = sides.clone().flat_map(|side| &side.named);
         let mut providers: Vec<Arc<Provider>> = named.filter_map(|id| self.find(id)).cloned().collect();
         let mut has_unlisted = false;
-        for feed in &self.feeds {
-            let filters: HashSet<_> = sides.clone().filter_map(|side| side.feeds.get(&feed.name)).collect();
+        for feed in &self.sources {
+            let filters: HashSet<_> =
+                sides.clone().filter_map(|side| side.sources.get(&feed.origin)).collect();
             has_unlisted |= feed.is_partial && filters.iter().any(|filter| filter.entity_ids.is_none());
             for listed in admitted(feed, &filters) {
                 providers.extend(self.find(&listed.id).filter(|found| vouches_for(listed, found)).cloned());
@@ -127,7 +128,7 @@ impl Trust {
 }
 
 /// The feed's providers that pass some filter. Only a filter that names no IDs reads the whole feed.
-fn admitted<'a>(feed: &'a FeedMembers, filters: &HashSet<&FeedFilter>) -> Vec<&'a Arc<Provider>> {
+fn admitted<'a>(feed: &'a MemberSource, filters: &HashSet<&FeedFilter>) -> Vec<&'a Arc<Provider>> {
     let providers = &feed.members().providers;
     let mut admitted = Vec::new();
     let mut open = Vec::new();

@@ -12,8 +12,10 @@ mod index;
 mod offer;
 mod partner;
 mod party;
+mod policy;
 mod reserved;
 mod spool;
+mod table;
 
 // Loading: the operator's files, SAML metadata and feeds.
 mod circle_file;
@@ -25,7 +27,9 @@ mod mdq;
 mod mdq_queries;
 mod metadata;
 mod partner_file;
+mod preset;
 mod registry;
+mod validate;
 
 // The snapshot, and the questions that it answers.
 mod lookup;
@@ -34,6 +38,8 @@ mod snapshot;
 // What keeps the snapshots current.
 mod federation;
 
+#[cfg(test)]
+mod partner_tests;
 #[cfg(test)]
 mod tests;
 
@@ -46,8 +52,10 @@ pub use self::federation::Federation;
 pub use self::load::file_name_for;
 pub use self::metadata::{MAX_METADATA, Metadata};
 pub use self::partner::*;
-pub use self::partner_file::is_redirect_uri;
 pub use self::party::*;
+pub use self::policy::{Policies, ProviderPolicy, ServicePolicy, SignedParts};
 pub use self::reserved::{CERTIFICATE, LOCAL, OWN_PAGES};
 pub use self::snapshot::{Revision, Trust, TrustedPair};
 pub use self::spool::Excerpt;
+pub use self::table::Table;
+pub use self::validate::is_redirect_uri;

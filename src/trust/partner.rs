@@ -1,98 +1,62 @@
-//! The tables of `metadata/*.toml`. `docs/configuration.md` describes each key.
+//! A partner as it is declared, by a table of `metadata/*.toml` or by the registry.
+//! `docs/configuration.md` describes each key.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use super::endpoint::Binding;
+use super::policy::Policies;
+use super::table::{Description, Table, TableKeys, expose_secret};
 use crate::base::secret::Secret;
 use crate::config::{Localised, SecureUrl, Span};
-use crate::identity::{SubjectKind, openwis};
+use crate::platform::http_client::AddressPolicy;
 
-#[derive(Default, Deserialize)]
+/// Serialised, it has the keys of its table, with the table's name as `kind`. Secrets are included.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+#[allow(clippy::large_enum_variant, reason = "one is held only while it is checked")]
+pub enum Partner {
+    Entity(Table<SamlEntity>),
+    OidcClient(Table<OidcClient>),
+    OidcProvider(Table<OidcProvider>),
+    Fedlet(Table<Fedlet>),
+}
+
+/// Where a partner's description comes from. For one ID, an earlier variant takes precedence.
+#[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub enum Origin {
+    /// The operator's own files under `metadata/`.
+    File,
+    Registry,
+    Feed(String),
+}
+
+/// A SAML partner, which its metadata describes.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, default)]
-pub struct PartnerFile {
-    pub entity: Vec<Settings>,
-    pub oidc_client: Vec<OidcClient>,
-    pub oidc_provider: Vec<OidcProvider>,
-    pub feed: Vec<FeedSettings>,
-    pub fedlet: Vec<Fedlet>,
+pub struct SamlEntity {
+    #[serde(alias = "entity_id")]
+    pub id: String,
 }
 
 /// A portal behind a proxy that asks us about each request.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Fedlet {
     pub id: String,
     #[serde(default)]
     pub name: Localised,
     pub url: SecureUrl,
-    pub centre: Option<String>,
-    pub release: Option<Vec<String>>,
-    #[serde(default)]
-    pub require_context: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
-#[serde(rename_all = "lowercase")]
-pub enum EntityPreset {
-    Openwis,
-}
-
-/// How one partner is treated: an `[[entity]]` table, or the like part of an OIDC partner's.
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Settings {
-    #[serde(alias = "entity_id")]
-    pub id: String,
-    /// The partner's own name for some of our attributes.
-    pub attribute_names: BTreeMap<String, String>,
-    pub preset: Option<EntityPreset>,
-    pub allow_sha1: bool,
-    pub clock_skew: Option<Span>,
-    pub name_id_format: Option<SubjectKind>,
-
-    // As a provider.
-    pub identifier: Option<String>,
-    pub fold_case: bool,
-    pub scopes: Vec<String>,
-    pub may_assert: BTreeMap<String, Vec<String>>,
-    pub request_context: Vec<String>,
-    pub default_context: Option<String>,
-    pub sign_requests: bool,
-    pub request_binding: Option<Binding>,
-    pub send_scoping: bool,
-    pub require_signed: Option<SignedParts>,
-    pub require_encryption: bool,
-    /// The service that an unsolicited Response leads to.
-    pub unsolicited_to: Option<String>,
-
-    // As a service.
-    pub centre: Option<String>,
-    pub release: Option<Vec<String>>,
-    pub require_context: Vec<String>,
-    pub login_url: Option<SecureUrl>,
-    pub sign: Option<SignedParts>,
-    pub encrypt: Option<bool>,
-    pub require_signed_requests: bool,
-    pub idp_initiated: bool,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
-#[serde(rename_all = "lowercase")]
-pub enum SignedParts {
-    Assertion,
-    Response,
-    Both,
-}
-
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct OidcClient {
     pub id: String,
     #[serde(default)]
     pub name: Localised,
+    #[serde(serialize_with = "expose_secret")]
     pub secret: Option<Secret>,
     /// For `private_key_jwt`: an address, or a file whose keys are put in `keys` on loading.
     pub jwks_uri: Option<SecureUrl>,
@@ -105,7 +69,7 @@ pub struct OidcClient {
     /// The scopes that client credentials may ask for.
     #[serde(default)]
     pub scopes: Vec<String>,
-    /// The registry's `cert2oidc`: no PKCE, and any `http://localhost:9…` address.
+    /// A built-in client for certificate login: no PKCE, and any `http://localhost:9…` address.
     #[serde(skip)]
     pub is_certificate_client: bool,
     #[serde(default)]
@@ -127,16 +91,9 @@ pub struct OidcClient {
     pub post_logout_redirect_uris: Vec<String>,
     pub backchannel_logout_uri: Option<SecureUrl>,
     pub frontchannel_logout_uri: Option<SecureUrl>,
-    pub centre: Option<String>,
-    pub release: Option<Vec<String>>,
-    #[serde(default)]
-    pub attribute_names: BTreeMap<String, String>,
-    #[serde(default)]
-    pub require_context: Vec<String>,
-    pub login_url: Option<SecureUrl>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum GrantType {
     AuthorizationCode,
@@ -144,14 +101,14 @@ pub enum GrantType {
     ClientCredentials,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
 pub enum TokenAlgorithm {
     #[default]
     RS256,
     ES256,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct OidcProvider {
     pub id: String,
@@ -160,34 +117,25 @@ pub struct OidcProvider {
     pub preset: Option<Preset>,
     pub issuer: SecureUrl,
     pub client_id: String,
+    #[serde(serialize_with = "expose_secret")]
     pub client_secret: Option<Secret>,
     pub auth_method: Option<AuthMethod>,
     pub request_scopes: Option<Vec<String>>,
     pub userinfo: Option<bool>,
     #[serde(skip)]
-    pub address_policy: crate::platform::http_client::AddressPolicy,
+    pub address_policy: AddressPolicy,
     /// Entra ID's multi-tenant mode: the tenant ids that may sign in.
     #[serde(default)]
     pub tenants: Vec<String>,
     /// Claims that the ID token must hold, each with one of these values.
     #[serde(default)]
     pub require_claims: BTreeMap<String, Vec<String>>,
-    pub identifier: Option<String>,
-    #[serde(default)]
-    pub fold_case: bool,
-    #[serde(default)]
-    pub scopes: Vec<String>,
-    #[serde(default)]
-    pub may_assert: BTreeMap<String, Vec<String>>,
-    #[serde(default)]
-    pub attribute_names: BTreeMap<String, String>,
-    #[serde(default)]
-    pub request_context: Vec<String>,
-    pub default_context: Option<String>,
+    /// A copy of the policy's, for the code that has only this description at hand.
+    #[serde(skip)]
     pub clock_skew: Option<Span>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Preset {
     Entra,
@@ -196,7 +144,7 @@ pub enum Preset {
     Keycloak,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum AuthMethod {
     ClientSecretBasic,
@@ -221,50 +169,6 @@ pub struct FeedSettings {
     pub allow_private_addresses: bool,
 }
 
-pub type ServicePolicy = Settings;
-
-impl Settings {
-    /// Whether this attribute reaches a SAML service as eduPersonTargetedID, whose value is a NameID.
-    pub fn is_targeted_id(&self, attribute: &str) -> bool {
-        attribute == "id" && !self.attribute_names.contains_key(attribute)
-    }
-
-    pub fn is_openwis(&self) -> bool {
-        self.preset == Some(EntityPreset::Openwis)
-    }
-
-    /// Fills in what the preset knows and the operator left open.
-    pub(super) fn with_preset(mut self) -> Self {
-        if self.is_openwis() {
-            self.release
-                .get_or_insert_with(|| openwis::NAMES.iter().map(|(ours, _)| (*ours).into()).collect());
-            // OpenAM's NameID is transient, and `cn` is the login.
-            self.identifier.get_or_insert("username".into());
-            for (ours, theirs) in openwis::NAMES {
-                self.attribute_names.entry(ours.into()).or_insert(theirs.into());
-            }
-        }
-        self
-    }
-}
-
-impl Fedlet {
-    pub(super) fn settings(&self) -> Settings {
-        let Self { centre, release, require_context, url, .. } = self.clone();
-        Settings { centre, release, require_context, login_url: Some(url), ..Settings::default() }
-    }
-}
-
-impl SignedParts {
-    pub fn assertion(self) -> bool {
-        self != Self::Response
-    }
-
-    pub fn response(self) -> bool {
-        self != Self::Assertion
-    }
-}
-
 impl OidcClient {
     pub fn is_public(&self) -> bool {
         self.secret.is_none() && self.jwks_uri.is_none() && self.jwks.is_none()
@@ -284,62 +188,99 @@ impl OidcClient {
     pub fn always_refreshes(&self) -> bool {
         self.grant_types.is_some() && self.may_use(GrantType::RefreshToken)
     }
+}
 
-    pub(super) fn settings(&self) -> Settings {
-        Settings {
-            centre: self.centre.clone(),
-            release: self.release.clone(),
-            attribute_names: self.attribute_names.clone(),
-            require_context: self.require_context.clone(),
-            login_url: self.login_url.clone(),
-            ..Settings::default()
+impl OidcProvider {
+    /// With every optional key left out.
+    pub fn new(id: String, issuer: SecureUrl, client_id: String) -> Self {
+        Self {
+            id,
+            name: Localised::default(),
+            preset: None,
+            issuer,
+            client_id,
+            client_secret: None,
+            auth_method: None,
+            request_scopes: None,
+            userinfo: None,
+            address_policy: AddressPolicy::default(),
+            tenants: Vec::new(),
+            require_claims: BTreeMap::new(),
+            clock_skew: None,
         }
     }
 }
 
-impl OidcProvider {
-    /// Fills in what the preset knows and the operator left open.
-    pub(super) fn with_preset(mut self) -> Self {
-        let Some(preset) = self.preset else { return self };
-        let (name, scopes, method, renames): (_, _, _, &[(&str, &str)]) = match preset {
-            Preset::Entra => {
-                ("Microsoft Entra ID", "openid profile email", AuthMethod::ClientSecretPost, &[])
-            }
-            Preset::Google => {
-                ("Google", "openid profile email", AuthMethod::ClientSecretPost, &[("organisation", "hd")])
-            }
-            Preset::Okta => ("Okta", "openid profile email groups", AuthMethod::ClientSecretBasic, &[]),
-            Preset::Keycloak => (
-                "Keycloak",
-                "openid profile email",
-                AuthMethod::ClientSecretBasic,
-                &[("permissions", "realm_access.roles")],
-            ),
-        };
-        if self.name.is_empty() {
-            self.name = Localised::plain(name);
+impl Description for SamlEntity {
+    fn keys() -> &'static TableKeys {
+        static KEYS: TableKeys = TableKeys::new("Settings", Policies::KEYS);
+        &KEYS
+    }
+}
+
+impl Description for OidcClient {
+    fn keys() -> &'static TableKeys {
+        static KEYS: TableKeys = TableKeys::new(
+            "OidcClient",
+            &["centre", "release", "attribute_names", "require_context", "login_url"],
+        );
+        &KEYS
+    }
+}
+
+impl Description for OidcProvider {
+    fn keys() -> &'static TableKeys {
+        static KEYS: TableKeys = TableKeys::new(
+            "OidcProvider",
+            &[
+                "identifier",
+                "fold_case",
+                "scopes",
+                "may_assert",
+                "attribute_names",
+                "request_context",
+                "default_context",
+                "clock_skew",
+            ],
+        );
+        &KEYS
+    }
+}
+
+impl Description for Fedlet {
+    fn keys() -> &'static TableKeys {
+        static KEYS: TableKeys = TableKeys::new("Fedlet", &["centre", "release", "require_context"]);
+        &KEYS
+    }
+}
+
+impl Partner {
+    pub fn id(&self) -> &str {
+        match self {
+            Self::Entity(table) => &table.description.id,
+            Self::OidcClient(table) => &table.description.id,
+            Self::OidcProvider(table) => &table.description.id,
+            Self::Fedlet(table) => &table.description.id,
         }
-        self.request_scopes.get_or_insert_with(|| scopes.split(' ').map(Into::into).collect());
-        if self.client_secret.is_some() {
-            self.auth_method.get_or_insert(method);
-        }
-        for (ours, theirs) in renames {
-            self.attribute_names.entry((*ours).into()).or_insert((*theirs).into());
-        }
-        self
     }
 
-    pub(super) fn settings(&self) -> Settings {
-        Settings {
-            identifier: self.identifier.clone(),
-            fold_case: self.fold_case,
-            scopes: self.scopes.clone(),
-            may_assert: self.may_assert.clone(),
-            attribute_names: self.attribute_names.clone(),
-            request_context: self.request_context.clone(),
-            default_context: self.default_context.clone(),
-            clock_skew: self.clock_skew,
-            ..Settings::default()
+    pub fn policies(&self) -> &Policies {
+        match self {
+            Self::Entity(table) => &table.policies,
+            Self::OidcClient(table) => &table.policies,
+            Self::OidcProvider(table) => &table.policies,
+            Self::Fedlet(table) => &table.policies,
+        }
+    }
+}
+
+impl Origin {
+    /// What pages and refusals call the feed. No `[[feed]]` can have the name that stands for the registry.
+    pub fn feed_name(&self) -> Option<&str> {
+        match self {
+            Self::File => None,
+            Self::Registry => Some("(registry)"),
+            Self::Feed(name) => Some(name),
         }
     }
 }

@@ -6,8 +6,9 @@ use std::sync::{Arc, OnceLock};
 use regex_lite::Regex;
 
 use super::endpoint::Endpoint;
-use super::partner::{Fedlet, OidcClient, OidcProvider};
+use super::partner::{Fedlet, OidcClient, OidcProvider, Partner};
 use super::spool::Excerpt;
+use super::table::Table;
 use crate::base::clock::{self, Time};
 use crate::config::{Localised, web_address};
 use crate::crypto::keys::Certificate;
@@ -95,7 +96,7 @@ pub enum Scope {
     Pattern(Regex),
 }
 
-/// The parties of one origin: the operator's files, or one feed.
+/// The parties of one origin: the operator's files, the registry, or one feed.
 #[derive(Clone, Default)]
 pub struct Members {
     pub providers: HashMap<String, Arc<Provider>>,
@@ -195,6 +196,7 @@ impl Service {
         }
     }
 
+    /// The web origin of its first address.
     pub fn origin(&self) -> Option<String> {
         self.addresses().into_iter().find_map(web_address).map(|url| url.origin().ascii_serialization())
     }
@@ -238,6 +240,33 @@ impl Scope {
 }
 
 impl Members {
+    /// Adds the party that a partner declares. A SAML entity's parties come from its metadata instead.
+    pub fn add(&mut self, partner: Partner) {
+        let id = partner.id().to_owned();
+        match partner {
+            Partner::Entity(_) => {}
+            Partner::OidcClient(Table { description: client, .. }) => {
+                self.add_service(id, client.name.clone(), ServiceRole::Oidc(Arc::new(client)));
+            }
+            Partner::Fedlet(Table { description: fedlet, .. }) => {
+                self.add_service(id, fedlet.name.clone(), ServiceRole::Fedlet(Arc::new(fedlet)));
+            }
+            Partner::OidcProvider(Table { description: mut provider, policies }) => {
+                provider.clock_skew = policies.provider.clock_skew;
+                let domains = policies.provider.scopes.iter().map(|scope| scope.to_lowercase()).collect();
+                let listing = Listing { names: provider.name.clone(), domains, ..Listing::default() };
+                let listing = listing.searchable(std::slice::from_ref(&id));
+                let role = ProviderRole::Oidc(Box::new(provider));
+                self.providers.insert(id.clone(), Arc::new(Party { id, listing, role }));
+            }
+        }
+    }
+
+    fn add_service(&mut self, id: String, names: Localised, role: ServiceRole) {
+        let listing = Listing { names, ..Listing::default() };
+        self.services.insert(id.clone(), Arc::new(Party { id, listing, role }));
+    }
+
     pub fn knows(&self, id: &str) -> bool {
         self.providers.contains_key(id) || self.services.contains_key(id)
     }

@@ -1,75 +1,74 @@
-//! What the registry adds to trust: its circles, certificate login, and organisations' own partners.
+//! What `[registry]` adds to the operator's files: certificate login, its client, and two circles.
+//!
+//! No other file of this folder knows these. They are part of every reading of the files, since
+//! circle files may name them.
 
 use std::sync::Arc;
 
-use super::circle::Circle;
-use super::partner::OidcClient;
-use super::party::{Listing, Members, Party, Provider, ProviderRole, ServiceRole};
+use super::circle::{Circle, FeedFilter};
+use super::partner::{GrantType, OidcClient, Origin, Partner};
+use super::party::{Listing, Members, Party, ProviderRole};
+use super::policy::Policies;
 use super::reserved::{CERTIFICATE, LOCAL};
+use super::table::Table;
 use crate::config::{Config, Findings, Localised, Place};
 
-/// No `[[feed]]` can have this name.
-pub(super) const FEED: &str = "(registry)";
 const CERTIFICATE_CLIENT: &str = "cert2oidc";
 
-pub(super) fn certificate_provider() -> (String, Arc<Provider>) {
+/// Runs before the files are read.
+pub(super) fn add_providers(members: &mut Members, config: &Config) {
+    if config.registry.is_none() {
+        return;
+    }
     let names = Localised(vec![("en".into(), "Certificate".into()), ("fr".into(), "Certificat".into())]);
     let listing = Listing { names, ..Listing::default() }.searchable(&[]);
-    (CERTIFICATE.into(), Arc::new(Party { id: CERTIFICATE.into(), listing, role: ProviderRole::Certificate }))
+    let provider = Party { id: CERTIFICATE.into(), listing, role: ProviderRole::Certificate };
+    members.providers.insert(CERTIFICATE.into(), Arc::new(provider));
 }
 
-/// `cert2oidc` needs no PKCE, so it gets a circle in which it meets certificates and nothing else.
+/// Runs after the files are read.
 pub(super) fn add_circles(
     circles: &mut Vec<Circle>,
     members: &mut Members,
     config: &Config,
     findings: &mut Findings,
 ) {
-    let Some((settings, (network, _))) =
-        config.registry.as_ref().and_then(|settings| Some((settings, settings.network(config)?)))
-    else {
-        return;
-    };
-    let (name, place) = (
-        &settings.circle,
-        Place::file(&config.home.join("circles").join(format!("{}.toml", settings.circle))),
-    );
+    let Some(settings) = &config.registry else { return };
+    let Some((network, _)) = settings.network(config) else { return };
+    let name = &settings.circle;
+
     if circles.iter().all(|circle| circle.name != *name) {
         circles.push(Circle::implied(name.clone(), network, &[LOCAL, CERTIFICATE], &[]));
     }
     for circle in circles.iter_mut().filter(|circle| circle.name == *name) {
         if circle.network != *network {
-            findings.fault(
-                &place,
-                format!("the registry is on network `{network}`"),
-                "set `network` in [registry], or here",
-            );
+            let place = Place::file(&config.home.join("circles").join(format!("{name}.toml")));
+            let problem = format!("the registry is on network `{network}`");
+            findings.fault(&place, problem, "set `network` in [registry], or here");
         }
         circle.is_registry = true;
-        circle.providers.feeds.insert(FEED.into(), Default::default());
-        circle.services.feeds.insert(FEED.into(), Default::default());
+        circle.providers.sources.insert(Origin::Registry, FeedFilter::default());
+        circle.services.sources.insert(Origin::Registry, FeedFilter::default());
     }
-    circles.push(Circle::implied(
-        format!("{name}+certificates"),
-        network,
-        &[CERTIFICATE],
-        &[CERTIFICATE_CLIENT],
-    ));
-    let table = serde_json::json!({ "id": CERTIFICATE_CLIENT, "grant_types": ["authorization_code", "refresh_token"], "jwt_access_tokens": true });
-    let Ok(client) = serde_json::from_value(table) else { return };
-    let role = ServiceRole::Oidc(Arc::new(OidcClient { is_certificate_client: true, ..client }));
-    if members
-        .services
-        .insert(
-            CERTIFICATE_CLIENT.into(),
-            Arc::new(Party { id: CERTIFICATE_CLIENT.into(), listing: Listing::default(), role }),
-        )
-        .is_some()
-    {
-        findings.fault(
-            &Place::file(&config.home.join("metadata")),
-            "the registry has its own `cert2oidc`",
-            "remove that client",
-        );
+
+    // The client needs no PKCE, so it gets a circle in which it meets certificates and nothing else.
+    let isolated =
+        Circle::implied(format!("{name}+certificates"), network, &[CERTIFICATE], &[CERTIFICATE_CLIENT]);
+    circles.push(Circle { is_registry: true, ..isolated });
+    if members.services.contains_key(CERTIFICATE_CLIENT) {
+        let place = Place::file(&config.home.join("metadata"));
+        findings.fault(&place, "the registry has its own `cert2oidc`", "remove that client");
     }
+    members.add(certificate_client());
+}
+
+fn certificate_client() -> Partner {
+    let description = OidcClient {
+        id: CERTIFICATE_CLIENT.into(),
+        grant_types: Some(vec![GrantType::AuthorizationCode, GrantType::RefreshToken]),
+        jwt_access_tokens: true,
+        is_certificate_client: true,
+        ..OidcClient::default()
+    };
+    Partner::OidcClient(Table { description, policies: Policies::default() })
 }

@@ -8,8 +8,9 @@ use super::catalogue::{Catalogue, Registered};
 use super::circle::Circle;
 use super::index::{CircleIndex, IndexedMembers};
 use super::offer::Offers;
-use super::partner::Settings;
+use super::partner::Origin;
 use super::party::{Members, Party, PartyRole, Provider, ProviderRole, Service, expired};
+use super::policy::{Policies, ProviderPolicy, ServicePolicy};
 use super::reserved::OWN_PAGES;
 use crate::base::clock::Time;
 use crate::base::error::{Kind, Refusal, Result};
@@ -20,8 +21,8 @@ pub struct Trust {
     pub revision: Revision,
     pub(super) catalogue: Arc<Catalogue>,
     pub(super) registered: Arc<Registered>,
-    /// The feeds that this network's circles use, in order of precedence.
-    pub(super) feeds: Vec<FeedMembers>,
+    /// The registry and the feeds, as far as this network's circles use them, in order of precedence.
+    pub(super) sources: Vec<MemberSource>,
     pub(super) circles: Arc<CircleIndex>,
     pub(super) offers: Offers,
 }
@@ -35,15 +36,16 @@ pub struct Revision {
     pub snapshot: u64,
 }
 
+/// The parties of the registry, or of one feed.
 #[derive(Clone)]
-pub(super) struct FeedMembers {
-    pub name: String,
+pub(super) struct MemberSource {
+    pub origin: Origin,
     pub indexed: Arc<IndexedMembers>,
     /// An MDQ service holds more than we have asked it for.
     pub is_partial: bool,
 }
 
-impl FeedMembers {
+impl MemberSource {
     pub fn members(&self) -> &Members {
         &self.indexed.members
     }
@@ -89,7 +91,7 @@ impl TrustedPair {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Membership {
     ByName,
-    ByFeed { until: Option<Time> },
+    BySource { until: Option<Time> },
 }
 
 impl Trust {
@@ -98,7 +100,7 @@ impl Trust {
         let service: Arc<Service> = self.member(service, now)?;
         let provider: Arc<Provider> = self.member(provider, now)?;
         let mut circles = Vec::new();
-        let holds = |membership: &Membership| !matches!(membership, Membership::ByFeed { until: Some(until) } if *until <= now);
+        let holds = |membership: &Membership| !matches!(membership, Membership::BySource { until: Some(until) } if *until <= now);
         for circle in self.shared_candidates(&service, &provider) {
             if self.membership(circle, &provider).filter(holds).is_none() {
                 continue;
@@ -158,7 +160,7 @@ impl Trust {
         if self.is_local(id) {
             return R::among(&self.catalogue.members).get(id);
         }
-        self.feeds.iter().find_map(|feed| R::among(feed.members()).get(id))
+        self.sources.iter().find_map(|feed| R::among(feed.members()).get(id))
     }
 
     pub fn circles(&self) -> impl ExactSizeIterator<Item = &Circle> {
@@ -182,9 +184,9 @@ impl Trust {
     pub fn members_of<R: PartyRole>(&self, circle: &Circle, with_partial: bool) -> Vec<Arc<Party<R>>> {
         let side = R::side(circle);
         let feeds = self
-            .feeds
+            .sources
             .iter()
-            .filter(|feed| side.feeds.contains_key(&feed.name) && (with_partial || !feed.is_partial));
+            .filter(|feed| side.sources.contains_key(&feed.origin) && (with_partial || !feed.is_partial));
         let ids: BTreeSet<_> =
             side.named.iter().chain(feeds.flat_map(|feed| R::among(feed.members()).keys())).collect();
         let parties = ids.into_iter().filter_map(|id| self.find(id));
@@ -195,22 +197,18 @@ impl Trust {
         &self.catalogue.attributes
     }
 
-    pub fn provider_settings(&self, id: &str) -> &Settings {
-        let registered = || {
-            self.registered
-                .provider_settings
-                .get(id)
-                .filter(|_| self.find::<ProviderRole>(id).is_some_and(|p| p.listing.owner.is_some()))
-        };
-        self.catalogue
-            .provider_settings
-            .get(id)
-            .or_else(registered)
-            .map_or(&DEFAULT_SETTINGS, |settings| settings)
+    pub fn provider_settings(&self, id: &str) -> &ProviderPolicy {
+        if let Some(policy) = self.catalogue.provider_policies.get(id) {
+            return policy;
+        }
+        match self.registered.provider_policies.get(id) {
+            Some(policy) if self.origin_of::<ProviderRole>(id) == Some(&Origin::Registry) => policy,
+            _ => &DEFAULT_POLICIES.provider,
+        }
     }
 
-    pub fn service_settings(&self, id: &str) -> &Settings {
-        self.catalogue.service_settings.get(id).map_or(&DEFAULT_SETTINGS, |settings| settings)
+    pub fn service_settings(&self, id: &str) -> &ServicePolicy {
+        self.catalogue.service_policies.get(id).map_or(&DEFAULT_POLICIES.service, |policy| policy)
     }
 
     pub(super) fn positions_of<'a, R: PartyRole>(
@@ -236,14 +234,14 @@ impl Trust {
         if party.id == OWN_PAGES {
             return (0..self.circles.all.len()).collect();
         }
-        let feeds = self.feeds.iter().filter(|feed| R::among(feed.members()).contains_key(&party.id));
-        self.circles.candidates::<R>(&party.id, feeds.map(|feed| feed.name.as_str()))
+        let feeds = self.sources.iter().filter(|feed| R::among(feed.members()).contains_key(&party.id));
+        self.circles.candidates::<R>(&party.id, feeds.map(|feed| &feed.origin))
     }
 
     /// Whether some circle could take this ID from this feed.
-    pub(super) fn could_take<R: PartyRole>(&self, feed: &str, id: &str) -> bool {
+    pub(super) fn could_take<R: PartyRole>(&self, feed: &Origin, id: &str) -> bool {
         each(self.circles.candidates::<R>(id, [feed]))
-            .filter_map(|position| R::side(self.circles.at(position)?).feeds.get(feed))
+            .filter_map(|position| R::side(self.circles.at(position)?).sources.get(feed))
             .any(|filter| filter.could_admit(id))
     }
 
@@ -256,21 +254,26 @@ impl Trust {
         if party.id == OWN_PAGES || side.named.contains(&party.id) {
             return Some(Membership::ByName);
         }
-        let vouches = |feed: &FeedMembers| {
-            let filter = side.feeds.get(&feed.name)?;
+        let vouches = |feed: &MemberSource| {
+            let filter = side.sources.get(&feed.origin)?;
             let listed = R::among(feed.members()).get(&party.id)?;
             (vouches_for(listed, party) && filter.admits(listed))
-                .then_some(Membership::ByFeed { until: listed.listing.valid_until })
+                .then_some(Membership::BySource { until: listed.listing.valid_until })
         };
-        self.feeds.iter().find_map(vouches)
+        self.sources.iter().find_map(vouches)
     }
 
-    /// The feed whose description of this partner counts.
+    /// The origin of the description that counts.
+    pub fn origin_of<R: PartyRole>(&self, id: &str) -> Option<&Origin> {
+        if self.is_local(id) {
+            return Some(&Origin::File);
+        }
+        let source = self.sources.iter().find(|source| R::among(source.members()).contains_key(id))?;
+        Some(&source.origin)
+    }
+
     pub fn feed_of<R: PartyRole>(&self, id: &str) -> Option<&str> {
-        self.feeds
-            .iter()
-            .find(|feed| !self.is_local(id) && R::among(feed.members()).contains_key(id))
-            .map(|feed| feed.name.as_str())
+        self.origin_of::<R>(id)?.feed_name()
     }
 
     /// Whether the operator's own files describe it.
@@ -291,4 +294,4 @@ fn each(positions: Cow<'_, [usize]>) -> impl Iterator<Item = usize> {
 /// In a refusal.
 const MAX_CIRCLES_NAMED: usize = 50;
 
-static DEFAULT_SETTINGS: LazyLock<Settings> = LazyLock::new(Settings::default);
+static DEFAULT_POLICIES: LazyLock<Policies> = LazyLock::new(Policies::default);

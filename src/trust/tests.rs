@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::index::{CircleIndex, IndexedMembers, MemberIndex};
 use super::offer::Offers;
-use super::snapshot::{FeedMembers, Membership};
+use super::snapshot::{MemberSource, Membership};
 use super::*;
 use crate::config::{Config, Findings};
 use crate::testing::{for_seeds, noon};
@@ -53,17 +53,17 @@ fn trust(rng: &mut Rng, config: &Config) -> Trust {
     let mut circles = Vec::new();
     for number in 0..rng.usize(..6) {
         let mut circle = Circle::implied(number.to_string(), "internet", &some(rng, &IDS), &some(rng, &IDS));
-        for feeds in [&mut circle.providers.feeds, &mut circle.services.feeds] {
+        for feeds in [&mut circle.providers.sources, &mut circle.services.sources] {
             for feed in some(rng, &FEEDS) {
                 let filter =
                     json!({ "entity_ids": rng.bool().then(|| some(rng, &IDS)), "exclude": some(rng, &IDS) });
-                feeds.insert(feed.into(), serde_json::from_value(filter).unwrap());
+                feeds.insert(Origin::Feed(feed.into()), serde_json::from_value(filter).unwrap());
             }
         }
         circles.push(Arc::new(circle));
     }
-    let feed = |name: &str| FeedMembers {
-        name: name.into(),
+    let feed = |name: &str| MemberSource {
+        origin: Origin::Feed(name.into()),
         indexed: Arc::new(IndexedMembers::new(Arc::new(members(rng)))),
         is_partial: false,
     };
@@ -72,7 +72,7 @@ fn trust(rng: &mut Rng, config: &Config) -> Trust {
         revision: Revision::default(),
         catalogue: Arc::new(catalogue),
         registered: Arc::default(),
-        feeds: FEEDS.map(feed).into(),
+        sources: FEEDS.map(feed).into(),
         circles: Arc::new(CircleIndex::new(circles)),
         offers: Offers::default(),
     }
@@ -175,8 +175,9 @@ fn a_party_in_one_of_many_circles_is_tried_against_that_one() {
     let circle = |number: usize| {
         Arc::new(Circle::implied(number.to_string(), "internet", &[LOCAL], &[&format!("service {number}")]))
     };
+    let feeds = FEEDS.map(|name| Origin::Feed(name.into()));
     let index = CircleIndex::new((0..2000).map(circle));
-    assert_eq!(*index.candidates::<ServiceRole>("service 1234", FEEDS), [1234]);
-    assert!(index.candidates::<ProviderRole>("service 1234", FEEDS).is_empty());
+    assert_eq!(*index.candidates::<ServiceRole>("service 1234", &feeds), [1234]);
+    assert!(index.candidates::<ProviderRole>("service 1234", &feeds).is_empty());
     assert_eq!(index.named("1999").map(|circle| circle.name.as_str()), Some("1999"));
 }

@@ -1,19 +1,18 @@
 //! Organisations' services as clients, and their own providers, in the registry's circle.
 
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use super::model::*;
 use super::{Registry, invalid};
 use crate::base::error::{Kind, Refusal, Result};
-use crate::base::secret::short_digest;
+use crate::base::secret::{Secret, short_digest};
 use crate::base::text::to_base64;
 use crate::config::{Localised, SecureUrl, is_plain_name};
 use crate::crypto::keys::Certificate;
 use crate::platform::http_client::{self, AddressPolicy};
 use crate::trust::{
-    Binding, Endpoint, Listing, Metadata, OidcClient, OidcProvider, Owner, Party, Provider, ProviderRole,
-    SamlIdp, SamlRole, Settings,
+    Binding, Endpoint, GrantType, Listing, Metadata, OidcClient, OidcProvider, Origin, Owner, Partner, Party,
+    Policies, Provider, ProviderPolicy, ProviderRole, SamlEntity, SamlIdp, SamlRole, Table,
 };
 
 /// Kept sealed, since the attributes hold a client secret.
@@ -32,6 +31,23 @@ struct SamlFacts {
     wants_signed_requests: bool,
     certificates: Vec<String>,
 }
+
+/// The attribute `providerType`.
+enum ProviderType {
+    Oidc,
+    Saml,
+}
+
+/// A service's `oidcAccessType`.
+#[derive(Clone, Copy, PartialEq)]
+enum AccessType {
+    Public,
+    Confidential,
+    /// It accepts tokens, and signs no one in.
+    BearerOnly,
+}
+
+const UNKNOWN_PROVIDER_TYPE: &str = "providerType must be oidc or saml";
 
 /// The id of an organisation's provider, which stands in its callback address.
 pub fn provider_id(short_name: &str) -> String {
@@ -57,7 +73,7 @@ impl Registry<'_> {
         if own.attributes.is_empty() || !organisation.is_federated() {
             return Ok(());
         }
-        if own.get("providerType") == Some("saml") {
+        if matches!(own.provider_type(), Ok(ProviderType::Saml)) {
             let as_input = |cause: Refusal| Refusal { kind: Kind::Invalid, ..cause };
             own.saml = Some(self.saml_facts(&own).await.map_err(as_input)?);
             organisation.sealed_provider = Some(self.seal(organisation.stamp.id, &own)?);
@@ -108,98 +124,85 @@ impl Registry<'_> {
     }
 
     /// Under an id of our own: an organisation must not be able to pose as another provider.
-    pub(super) fn provider(&self, organisation: &Organisation) -> Result<(Provider, Settings)> {
-        let (own, id) = (self.own_provider(organisation), provider_id(&organisation.short_name));
-        let role = match (own.require("providerType")?, &own.saml) {
-            ("saml", Some(facts)) => {
-                let signing = facts
-                    .certificates
-                    .iter()
-                    .map(|text| Certificate::from_base64(text))
-                    .collect::<Result<_, _>>()
-                    .map_err(invalid)?;
-                let binding = if facts.by_post { Binding::Post } else { Binding::Redirect };
-                ProviderRole::Saml(SamlIdp {
-                    issuer: Some(facts.issuer.clone()),
-                    common: SamlRole {
-                        signing,
-                        encryption: None,
-                        logout: Vec::new(),
-                        name_id_formats: Vec::new(),
-                    },
-                    sign_on: vec![Endpoint {
-                        binding,
-                        location: facts.sign_on.clone(),
-                        response_location: None,
-                        index: None,
-                        is_default: None,
-                    }],
-                    wants_signed_requests: facts.wants_signed_requests,
-                    scopes: Vec::new(),
-                })
+    pub(super) fn provider(&self, organisation: &Organisation) -> Result<(Provider, ProviderPolicy)> {
+        let own = self.own_provider(organisation);
+        let id = provider_id(&organisation.short_name);
+        let policies = Policies { provider: own.policy(), ..Policies::default() };
+        let role;
+        let partner = match (own.provider_type()?, &own.saml) {
+            (ProviderType::Saml, Some(facts)) => {
+                role = ProviderRole::Saml(facts.idp()?);
+                Partner::Entity(Table { description: SamlEntity { id: id.clone() }, policies })
             }
-            ("oidc", _) => {
-                let discovered =
-                    own.get("importUrl").map(|url| url.trim_end_matches("/.well-known/openid-configuration"));
-                let issuer = secure(
-                    own.get("issuer")
-                        .or(discovered)
-                        .ok_or_else(|| invalid("an OIDC provider needs importUrl or issuer"))?,
-                )?;
-                let table = json!({ "id": id, "issuer": issuer.as_str(), "client_id": own.require("clientId")?, "client_secret": own.get("clientSecret") });
-                ProviderRole::Oidc(Box::new(OidcProvider {
-                    address_policy: self.address_policy(),
-                    ..serde_json::from_value(table).map_err(invalid)?
-                }))
+            (ProviderType::Saml, None) => return Err(invalid(UNKNOWN_PROVIDER_TYPE)),
+            (ProviderType::Oidc, _) => {
+                let description = self.oidc_provider(&id, &own)?;
+                role = ProviderRole::Oidc(Box::new(description.clone()));
+                Partner::OidcProvider(Table { description, policies })
             }
-            _ => return Err(invalid("providerType must be oidc or saml")),
         };
-        let overrides = [
-            ("username", "usernameAttr"),
-            ("email", "emailAttr"),
-            ("given_name", "firstNameAttr"),
-            ("surname", "lastNameAttr"),
-            ("permissions", "permissionsAttr"),
-        ];
-        let settings = Settings {
-            attribute_names: overrides
-                .into_iter()
-                .filter_map(|(ours, key)| Some((ours.into(), own.get(key)?.into())))
-                .collect(),
-            may_assert: [("permissions".into(), vec!["*".into()])].into(),
-            ..Settings::default()
-        };
-        let owner = Owner { mrn: organisation.fields.mrn.clone(), id: organisation.stamp.id };
+        let policy = self.validated(partner)?.policies().provider.clone();
         let listing = Listing {
             names: Localised::plain(&organisation.fields.name),
             address_policy: self.address_policy(),
-            owner: Some(owner),
+            owner: Some(Owner { mrn: organisation.fields.mrn.clone(), id: organisation.stamp.id }),
             ..Listing::default()
         };
-        Ok((
-            Party { id, listing: listing.searchable(std::slice::from_ref(&organisation.short_name)), role },
-            settings,
-        ))
+        let listing = listing.searchable(std::slice::from_ref(&organisation.short_name));
+        Ok((Party { id, listing, role }, policy))
     }
 
-    pub(super) fn client(&self, service: &Entity) -> Option<OidcClient> {
-        let (fields, access) = (&service.fields, service.fields.oidc_access_type.as_deref()?);
-        // A secret that does not open must not turn the client into a public one.
-        let secret: Option<String> = if access == "public" {
-            None
-        } else {
-            Some(self.unseal(service.stamp.id, service.sealed_secret.as_ref())?)
+    fn oidc_provider(&self, id: &str, own: &OwnProvider) -> Result<OidcProvider> {
+        let discovered =
+            own.get("importUrl").map(|url| url.trim_end_matches("/.well-known/openid-configuration"));
+        let issuer = own
+            .get("issuer")
+            .or(discovered)
+            .ok_or_else(|| invalid("an OIDC provider needs importUrl or issuer"))?;
+        let mut provider = OidcProvider::new(id.into(), secure(issuer)?, own.require("clientId")?.into());
+        provider.client_secret = own.get("clientSecret").map(secret).transpose()?;
+        provider.address_policy = self.address_policy();
+        Ok(provider)
+    }
+
+    /// The OIDC client of a service that has one.
+    pub(super) fn client(&self, service: &Entity) -> Option<Partner> {
+        let fields = &service.fields;
+        let access = AccessType::parse(fields.oidc_access_type.as_deref()?)?;
+        let mut client = OidcClient {
+            id: fields.mrn.clone(),
+            name: Localised::plain(fields.name.as_deref()?),
+            grant_types: Some(Vec::new()),
+            jwt_access_tokens: true,
+            ..OidcClient::default()
         };
-        let (uris, grants) = match access {
-            "bearer-only" => (None, [].as_slice()),
-            _ => (fields.oidc_redirect_uri.as_ref(), ["authorization_code", "refresh_token"].as_slice()),
-        };
-        let uris = Vec::from_iter(uris);
-        let table = json!({
-            "id": fields.mrn, "name": fields.name, "secret": secret, "redirect_uris": uris,
-            "post_logout_redirect_uris": uris, "grant_types": grants, "jwt_access_tokens": true,
-        });
-        serde_json::from_value(table).ok()
+        if access != AccessType::Public {
+            // A secret that does not open must not turn the client into a public one.
+            let text: String = self.unseal(service.stamp.id, service.sealed_secret.as_ref())?;
+            client.secret = Some(secret(&text).ok()?);
+        }
+        if access != AccessType::BearerOnly {
+            client.grant_types = Some(vec![GrantType::AuthorizationCode, GrantType::RefreshToken]);
+            client.redirect_uris.extend(fields.oidc_redirect_uri.clone());
+            client.post_logout_redirect_uris.extend(fields.oidc_redirect_uri.clone());
+        }
+        match self
+            .validated(Partner::OidcClient(Table { description: client, policies: Policies::default() }))
+        {
+            Ok(partner) => Some(partner),
+            Err(refusal) => {
+                tracing::warn!(service = fields.mrn, "its client is left out: {refusal}");
+                None
+            }
+        }
+    }
+
+    fn validated(&self, mut partner: Partner) -> Result<Partner> {
+        let catalogue = self.gateway.federation.catalogue();
+        match partner.validate(&Origin::Registry, &catalogue, &self.gateway.config).first() {
+            Some(fault) => Err(invalid(&fault.problem)),
+            None => Ok(partner),
+        }
     }
 
     fn own_provider(&self, organisation: &Organisation) -> OwnProvider {
@@ -215,7 +218,65 @@ impl Registry<'_> {
     }
 }
 
+impl AccessType {
+    fn parse(text: &str) -> Option<Self> {
+        match text {
+            "public" => Some(Self::Public),
+            "confidential" => Some(Self::Confidential),
+            "bearer-only" => Some(Self::BearerOnly),
+            _ => None,
+        }
+    }
+}
+
+impl SamlFacts {
+    fn idp(&self) -> Result<SamlIdp> {
+        let certificates = self.certificates.iter().map(|text| Certificate::from_base64(text));
+        let signing = certificates.collect::<Result<_, _>>().map_err(invalid)?;
+        let sign_on = Endpoint {
+            binding: if self.by_post { Binding::Post } else { Binding::Redirect },
+            location: self.sign_on.clone(),
+            response_location: None,
+            index: None,
+            is_default: None,
+        };
+        Ok(SamlIdp {
+            issuer: Some(self.issuer.clone()),
+            common: SamlRole { signing, encryption: None, logout: Vec::new(), name_id_formats: Vec::new() },
+            sign_on: vec![sign_on],
+            wants_signed_requests: self.wants_signed_requests,
+            scopes: Vec::new(),
+        })
+    }
+}
+
 impl OwnProvider {
+    fn provider_type(&self) -> Result<ProviderType> {
+        match self.require("providerType")? {
+            "oidc" => Ok(ProviderType::Oidc),
+            "saml" => Ok(ProviderType::Saml),
+            _ => Err(invalid(UNKNOWN_PROVIDER_TYPE)),
+        }
+    }
+
+    fn policy(&self) -> ProviderPolicy {
+        let name_keys = [
+            ("username", "usernameAttr"),
+            ("email", "emailAttr"),
+            ("given_name", "firstNameAttr"),
+            ("surname", "lastNameAttr"),
+            ("permissions", "permissionsAttr"),
+        ];
+        ProviderPolicy {
+            attribute_names: name_keys
+                .into_iter()
+                .filter_map(|(ours, key)| Some((ours.into(), self.get(key)?.into())))
+                .collect(),
+            may_assert: [("permissions".into(), vec!["*".into()])].into(),
+            ..ProviderPolicy::default()
+        }
+    }
+
     fn get(&self, name: &str) -> Option<&str> {
         let found = self.attributes.iter().find(|attribute| attribute.attribute_name == name);
         found.map(|attribute| attribute.attribute_value.trim()).filter(|value| !value.is_empty())
@@ -229,4 +290,8 @@ impl OwnProvider {
 
 fn secure(address: &str) -> Result<SecureUrl> {
     SecureUrl::try_from(address.to_owned()).map_err(invalid)
+}
+
+fn secret(text: &str) -> Result<Secret> {
+    serde_json::from_value(text.into()).map_err(invalid)
 }

@@ -7,7 +7,7 @@ use tokio::sync::Mutex;
 use super::model::{Entity, Organisation, Revision};
 use super::{Registry, invalid};
 use crate::base::error::Result;
-use crate::trust::{Listing, Members, OidcClient, Party, Registered, ServiceRole};
+use crate::trust::{Members, Registered};
 
 /// What this node has put into its trust.
 struct Loaded {
@@ -67,7 +67,7 @@ impl Registry<'_> {
             members.services.remove(*mrn);
             let service = self.directory().record::<Entity>(mrn).await?;
             if let Some(client) = service.and_then(|service| self.client(&service)) {
-                add_client(&mut members, client);
+                members.add(client);
             }
         }
         Ok(Registered { members: Arc::new(members), ..old.registered.clone() })
@@ -79,8 +79,8 @@ impl Registry<'_> {
         let organisations = self.all::<Organisation>("provider").await?;
         for organisation in organisations.iter().filter(|organisation| organisation.is_federated()) {
             match self.provider(organisation) {
-                Ok((provider, settings)) => {
-                    registered.provider_settings.insert(provider.id.clone(), Arc::new(settings));
+                Ok((provider, policy)) => {
+                    registered.provider_policies.insert(provider.id.clone(), Arc::new(policy));
                     members.providers.insert(provider.id.clone(), Arc::new(provider));
                 }
                 Err(refusal) => {
@@ -93,7 +93,7 @@ impl Registry<'_> {
         }
         for (count, service) in self.all::<Entity>("client").await?.iter().enumerate() {
             if let Some(client) = self.client(service) {
-                add_client(&mut members, client);
+                members.add(client);
             }
             // This may be a serving thread, after a change to an organisation.
             if count % 100 == 99 {
@@ -106,12 +106,4 @@ impl Registry<'_> {
     fn minute(&self) -> i64 {
         self.now.timestamp() / 60
     }
-}
-
-fn add_client(members: &mut Members, client: OidcClient) {
-    let id = client.id.clone();
-    let listing = Listing { names: client.name.clone(), ..Listing::default() };
-    members
-        .services
-        .insert(id.clone(), Arc::new(Party { id, listing, role: ServiceRole::Oidc(Arc::new(client)) }));
 }

@@ -1,0 +1,159 @@
+//! The one validator of declared partners, whatever their origin.
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+
+use url::Url;
+
+use super::catalogue::{Catalogue, Fault};
+use super::partner::{AuthMethod, GrantType, OidcClient, OidcProvider, Origin, Partner};
+use super::policy::Policies;
+use super::reserved::is_reserved;
+use super::table::Table;
+use crate::base::files;
+use crate::config::{Config, PLAIN_NAME_REMEDY, is_loopback, is_plain_name, web_address};
+use crate::identity::SubjectKind;
+
+impl Partner {
+    /// Completes the partner from its preset and its key file, and returns all that is wrong with it.
+    pub fn validate(&mut self, origin: &Origin, catalogue: &Catalogue, config: &Config) -> Vec<Fault> {
+        self.apply_preset();
+        // Elsewhere an ID that the files hold is no fault: the file takes precedence.
+        let is_taken = *origin == Origin::File && catalogue.has_taken_id(self);
+        let mut validator = Validator { catalogue, config, is_taken, faults: Vec::new() };
+        match self {
+            Self::Entity(table) => validator.entity(&table.description.id, &table.policies),
+            Self::OidcClient(table) => validator.client(&mut table.description),
+            Self::OidcProvider(table) => validator.provider(table),
+            Self::Fedlet(table) => validator.fedlet(&table.description.id),
+        }
+        validator.policies(self.policies());
+        validator.faults
+    }
+}
+
+struct Validator<'a> {
+    catalogue: &'a Catalogue,
+    config: &'a Config,
+    /// Whether an earlier declaration has this partner's ID.
+    is_taken: bool,
+    faults: Vec<Fault>,
+}
+
+impl Validator<'_> {
+    fn entity(&mut self, id: &str, Policies { provider, service }: &Policies) {
+        if self.is_taken {
+            self.fault("id", format!("`{id}` has two [[entity]] tables"), "merge them");
+        }
+        if [provider.name_id_format, service.name_id_format].contains(&Some(SubjectKind::Public)) {
+            self.fault("name_id_format", "SAML has no public format", "use persistent, transient or email");
+        }
+        if let Some(target) = &provider.unsolicited_to
+            && self.catalogue.service_policies.get(target).is_none_or(|policy| policy.login_url.is_none())
+        {
+            let remedy = "give that service a `login_url`, in a table that comes before this one";
+            self.fault("unsolicited_to", format!("`{target}` has no address that starts a login"), remedy);
+        }
+    }
+
+    fn client(&mut self, client: &mut OidcClient) {
+        if client.id.is_empty() || is_reserved(&client.id) || self.is_taken {
+            self.fault("id", format!("the id `{}` is empty, reserved or taken", client.id), "choose another");
+        }
+        if client.secret.as_ref().is_some_and(|secret| secret.expose().is_empty()) {
+            self.fault(
+                "secret",
+                "the secret is empty",
+                "make one with `openssl rand -hex 32`, or leave the key out",
+            );
+        }
+        let credentials = [client.secret.is_some(), client.jwks.is_some(), client.jwks_uri.is_some()];
+        if credentials.into_iter().filter(|&is_set| is_set).count() > 1 {
+            self.fault("secret", "more than one of `secret`, `jwks` and `jwks_uri` is set", "keep one");
+        }
+        if client.is_public() && client.may_use(GrantType::ClientCredentials) {
+            self.fault(
+                "grant_types",
+                "a client without credentials cannot use client_credentials",
+                "give it a secret",
+            );
+        }
+        if client.redirect_uris.is_empty() && client.may_use(GrantType::AuthorizationCode) {
+            self.fault(
+                "redirect_uris",
+                "no redirect URI is given",
+                "add one, or set `grant_types` for a backend",
+            );
+        }
+        for (key, uris) in [
+            ("redirect_uris", &client.redirect_uris),
+            ("post_logout_redirect_uris", &client.post_logout_redirect_uris),
+        ] {
+            for uri in uris.iter().filter(|uri| !is_redirect_uri(uri, client.native)) {
+                let remedy = "give a whole https address without `#` or `*` (http on loopback; com.example.app:/path with `native = true`)";
+                self.fault(key, format!("{uri:?} cannot be a redirect URI"), remedy);
+            }
+        }
+        if let Some(path) = &client.jwks {
+            let text = files::read_text(&self.config.home.join(path), files::SMALL);
+            match text.and_then(|text| serde_json::from_str(&text).map_err(|error| error.to_string())) {
+                Ok(keys) => client.keys = Some(keys),
+                Err(problem) => {
+                    self.fault("jwks", format!("{}: {problem}", path.display()), "give a JSON Web Key Set")
+                }
+            }
+        }
+    }
+
+    fn provider(&mut self, table: &Table<OidcProvider>) {
+        let provider = &table.description;
+        let id = &provider.id;
+        if !is_plain_name(id) {
+            self.fault("id", format!("`{id}` cannot be a provider's id"), PLAIN_NAME_REMEDY);
+        } else if is_reserved(id) || self.is_taken {
+            self.fault("id", format!("the id `{id}` is reserved or taken"), "choose another");
+        }
+        let is_oauth_scope = |scope: &&String| ["openid", "profile", "email"].contains(&scope.as_str());
+        if let Some(scope) = table.policies.provider.scopes.iter().find(is_oauth_scope) {
+            let problem = format!("`scopes` lists domains, and `{scope}` is none");
+            self.fault("scopes", problem, "did you mean `request_scopes`?");
+        }
+        let needs_secret = matches!(
+            provider.auth_method,
+            Some(AuthMethod::ClientSecretBasic | AuthMethod::ClientSecretPost)
+        );
+        if needs_secret && provider.client_secret.is_none() {
+            self.fault("auth_method", "this method needs `client_secret`", "add it");
+        }
+    }
+
+    fn fedlet(&mut self, id: &str) {
+        if !is_plain_name(id) || is_reserved(id) || self.is_taken {
+            self.fault("id", format!("the id `{id}` is unusable, reserved or taken"), PLAIN_NAME_REMEDY);
+        }
+    }
+
+    fn policies(&mut self, Policies { provider, service }: &Policies) {
+        if let Some(centre) = &service.centre
+            && (!is_plain_name(centre) || centre.eq_ignore_ascii_case("GLOBAL"))
+        {
+            self.fault("centre", "this cannot name a Centre", PLAIN_NAME_REMEDY);
+        }
+        let renamed: BTreeSet<_> =
+            provider.attribute_names.keys().chain(service.attribute_names.keys()).collect();
+        self.faults.extend(self.catalogue.unknown_attributes("release", service.release.iter().flatten()));
+        self.faults.extend(self.catalogue.unknown_attributes("may_assert", provider.may_assert.keys()));
+        self.faults.extend(self.catalogue.unknown_attributes("attribute_names", renamed));
+    }
+
+    fn fault(&mut self, key: &'static str, problem: impl Display, remedy: impl Display) {
+        self.faults.push(Fault { key, problem: problem.to_string(), remedy: remedy.to_string() });
+    }
+}
+
+pub fn is_redirect_uri(text: &str, native: bool) -> bool {
+    let secure = web_address(text).is_some_and(|url| url.scheme() == "https" || is_loopback(&url));
+    // RFC 8252 7.1: a private scheme is a domain name in reverse, which `javascript:` is not.
+    let private_scheme = native && Url::parse(text).is_ok_and(|url| url.scheme().contains('.'));
+    (secure || private_scheme) && !text.contains(['#', '*']) && text.chars().all(|c| c.is_ascii_graphic())
+}

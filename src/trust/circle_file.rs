@@ -113,9 +113,8 @@ impl Side {
                     let remedy = suggestion(feed, names, "add a [[feed]] under metadata/");
                     findings.fault(&place(), format!("unknown feed `{feed}`"), remedy);
                 }
-                side.sources
-                    .entry(Origin::Feed(feed.into()))
-                    .or_insert_with(|| filters.remove(feed).unwrap_or_default());
+                let filter = filters.remove(feed).unwrap_or_default();
+                side.sources.entry(Origin::Feed(feed.into())).or_insert(filter);
             } else if member == CERTIFICATE && !known.contains_key(member) {
                 findings.fault(
                     &place(),

@@ -31,7 +31,7 @@ impl Inherited {
             Ok(own) => inner.valid_until = own.into_iter().chain(self.valid_until).min(),
             Err(refusal) => inner.fault = Some(refusal.detail),
         }
-        // A federation vets these on entities only; a role's extensions are its owner's to write.
+        // A federation checks these on entities only; a role's extensions are its owner's to write.
         if !node.name().starts_with("Entit") {
             return inner;
         }
@@ -48,7 +48,13 @@ impl Inherited {
     }
 
     fn check(&self, now: Time) -> Result<(), String> {
-        self.fault.clone().or(self.valid_until.filter(|&until| until <= now).map(expired)).map_or(Ok(()), Err)
+        if let Some(fault) = &self.fault {
+            return Err(fault.clone());
+        }
+        match self.valid_until {
+            Some(until) if until <= now => Err(expired(until)),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -86,15 +92,24 @@ pub fn read(
         Ok(Party { id: id.into(), listing: listing(role)?, role: ServiceRole::Saml(read_sp(role)?) })
     });
 
-    let (mut members, mut fault) = (Members::default(), None);
-    let provider = provider.and_then(|read| read.map_err(|reason| fault = Some(reason)).ok());
-    members.providers.extend(provider.map(|provider| (id.into(), Arc::new(provider))));
-    let service = service.and_then(|read| read.map_err(|reason: String| fault = Some(reason)).ok());
-    members.services.extend(service.map(|service| (id.into(), Arc::new(service))));
-    match members.knows(id) {
-        true => Ok(members),
-        false => Err(fault.unwrap_or_else(|| "it has no SAML 2.0 IdP or SP role (SAML 1 only?)".into())),
+    // One usable role is enough.
+    let mut members = Members::default();
+    let mut fault = String::from("it has no SAML 2.0 IdP or SP role (SAML 1 only?)");
+    match provider {
+        Some(Ok(provider)) => {
+            members.providers.insert(id.into(), Arc::new(provider));
+        }
+        Some(Err(reason)) => fault = reason,
+        None => {}
     }
+    match service {
+        Some(Ok(service)) => {
+            members.services.insert(id.into(), Arc::new(service));
+        }
+        Some(Err(reason)) => fault = reason,
+        None => {}
+    }
+    if members.knows(id) { Ok(members) } else { Err(fault) }
 }
 
 fn saml2_role<'a>(entity: Node<'a>, name: &'a str) -> Option<Node<'a>> {
@@ -160,7 +175,8 @@ fn read_sp(role: Node<'_>) -> Result<SamlSp, String> {
 }
 
 fn read_common(role: Node<'_>) -> Result<SamlRole, String> {
-    let (mut signing, mut encryption) = (Vec::new(), None);
+    let mut signing = Vec::new();
+    let mut encryption = None;
     for descriptor in role.children(ns::METADATA, "KeyDescriptor") {
         // Further certificates in one KeyInfo are the key's issuers, not more keys (Metadata IOP 2.5.1).
         let Some(encoded) = descriptor.subtree().find(|node| node.is(ns::DSIG, "X509Certificate")) else {
@@ -169,10 +185,10 @@ fn read_common(role: Node<'_>) -> Result<SamlRole, String> {
         let certificate =
             Certificate::from_base64(&encoded.text()).map_err(|problem| format!("faulty key: {problem}"))?;
         let usage = descriptor.attribute("use");
-        let is_better = |(chosen, _): &(Certificate, _)| chosen.weakness().is_some();
+        let is_weak = |(chosen, _): &(Certificate, _)| chosen.weakness().is_some();
         if usage != Some("signing")
             && certificate.rsa_bits.is_some()
-            && encryption.as_ref().is_none_or(is_better)
+            && encryption.as_ref().is_none_or(is_weak)
         {
             let methods = descriptor
                 .children(ns::METADATA, "EncryptionMethod")
@@ -223,7 +239,7 @@ fn read_listing(entity: Node<'_>, role: Node<'_>, inherited: Inherited) -> Listi
     let organisation = entity
         .children(ns::METADATA, "Organization")
         .flat_map(|o| o.children(ns::METADATA, "OrganizationDisplayName"));
-    let names = localised(interface(role, "DisplayName"))
+    let names = localised(ui_info(role, "DisplayName"))
         .or_else(|| localised(service_names))
         .or_else(|| localised(organisation));
     Listing {
@@ -247,8 +263,8 @@ fn with_domains(mut listing: Listing, role: Node<'_>, idp: &SamlIdp) -> Listing 
             listing.domains.push(domain);
         }
     }
-    listing.has_logo = interface(role, "Logo").any(|logo| inline_image(&logo.trimmed_text()).is_some());
-    let mut keywords: Vec<_> = interface(role, "Keywords").map(Node::text).collect();
+    listing.has_logo = ui_info(role, "Logo").any(|logo| inline_image(&logo.trimmed_text()).is_some());
+    let mut keywords: Vec<_> = ui_info(role, "Keywords").map(Node::text).collect();
     if listing.names.is_empty() {
         keywords.extend(role.parent().and_then(|entity| entity.attribute("entityID")).map(Into::into));
     }
@@ -259,7 +275,7 @@ fn with_domains(mut listing: Listing, role: Node<'_>, idp: &SamlIdp) -> Listing 
 pub fn logo(provider: &Provider) -> Option<(&'static str, Vec<u8>)> {
     let text = provider.listing.excerpt.as_ref()?.wrapped()?;
     let document = Document::parse(&text).ok()?;
-    interface(saml2_role(document.root().elements().next()?, "IDPSSODescriptor")?, "Logo").find_map(|logo| {
+    ui_info(saml2_role(document.root().elements().next()?, "IDPSSODescriptor")?, "Logo").find_map(|logo| {
         let uri = logo.trimmed_text();
         inline_image(&uri).and_then(|(kind, encoded)| Some((kind, from_base64(encoded)?)))
     })
@@ -282,7 +298,7 @@ fn localised<'a>(nodes: impl Iterator<Item = Node<'a>>) -> Option<Localised> {
     Some(Localised(texts.filter(|(_, text)| !text.is_empty()).collect())).filter(|names| !names.is_empty())
 }
 
-fn interface<'a>(role: Node<'a>, name: &'a str) -> impl Iterator<Item = Node<'a>> {
+fn ui_info<'a>(role: Node<'a>, name: &'a str) -> impl Iterator<Item = Node<'a>> {
     extensions(role, ns::UI, "UIInfo").flat_map(move |info| info.children(ns::UI, name))
 }
 

@@ -20,9 +20,11 @@ use crate::platform::rate_limit::AddressBlock;
 pub struct Federation {
     sources: Mutex<Sources>,
     networks: HashMap<String, ArcSwap<Trust>>,
-    nowhere: Arc<Trust>,
+    /// The snapshot of an unknown network, which has no circles.
+    empty: Arc<Trust>,
 }
 
+/// What the snapshots are made from.
 struct Sources {
     catalogue: Arc<Catalogue>,
     /// In order of precedence: aggregates as their files and tables come, then MDQ services.
@@ -56,12 +58,12 @@ impl Federation {
         };
         let networks =
             config.networks.keys().map(|name| (name.clone(), ArcSwap::new(sources.trust(name)))).collect();
-        Self { nowhere: sources.trust(""), sources: Mutex::new(sources), networks }
+        Self { empty: sources.trust(""), sources: Mutex::new(sources), networks }
     }
 
     /// An unknown network trusts no one.
     pub fn trust(&self, network: &str) -> Arc<Trust> {
-        self.networks.get(network).map_or_else(|| Arc::clone(&self.nowhere), ArcSwap::load_full)
+        self.networks.get(network).map_or_else(|| Arc::clone(&self.empty), ArcSwap::load_full)
     }
 
     pub fn catalogue(&self) -> Arc<Catalogue> {
@@ -116,7 +118,7 @@ impl Federation {
         &self,
         trust: &Trust,
         id: &str,
-        asker: AddressBlock,
+        client: AddressBlock,
         http_client: &HttpClient,
         now: Time,
     ) -> bool {
@@ -129,7 +131,7 @@ impl Federation {
         for feed in
             self.feeds().iter().filter(|feed| feed.is_mdq() && trust.could_take::<R>(&feed.origin(), id))
         {
-            Box::pin(feed.look_up(id, asker, http_client, now)).await;
+            Box::pin(feed.look_up(id, client, http_client, now)).await;
             self.publish_entities(feed).await;
             if self.trust(&trust.network).find::<R>(id).is_some() {
                 return true;
@@ -159,7 +161,9 @@ impl Federation {
         let mut sources = self.sources();
         change(&mut sources);
         sources.revision.snapshot += 1;
-        self.networks.iter().for_each(|(name, trust)| trust.store(sources.trust(name)));
+        for (name, trust) in &self.networks {
+            trust.store(sources.trust(name));
+        }
     }
 
     fn sources(&self) -> MutexGuard<'_, Sources> {

@@ -1,5 +1,6 @@
 //! One metadata feed: its last good copy, and when to fetch the next.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -8,7 +9,7 @@ use chrono::TimeDelta;
 use super::catalogue::FeedSource;
 use super::download::download;
 use super::index::IndexedMembers;
-use super::mdq_queries::Lookups;
+use super::mdq_queries::Queries;
 use super::metadata::{MAX_METADATA, Metadata, Skipped};
 use super::partner::Origin;
 use super::party::{Members, expired};
@@ -18,6 +19,7 @@ use crate::config::Config;
 use crate::crypto::xml::Verifier;
 use crate::platform::http_client::{AddressPolicy, HttpClient, MAX_ANSWER};
 
+/// Whether what is fetched may be saved as the feed's last good copy.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Copies {
     Kept,
@@ -45,7 +47,7 @@ pub struct FeedState {
     pub valid_until: Option<Time>,
     pub last_error: Option<String>,
     pub refreshed: Option<Time>,
-    pub(super) lookups: Lookups,
+    pub(super) queries: Queries,
     cache_duration: Option<TimeDelta>,
     /// The ETag of the copy, or a file's size and time.
     version: Option<String>,
@@ -84,15 +86,13 @@ impl Feed {
             state: Mutex::new(FeedState { due: Some(now), ..FeedState::default() }),
             indexing: Mutex::default(),
         };
-        let restored = match (&feed.file, feed.is_mdq()) {
-            (_, true) => {
-                feed.restore_entities(now);
-                Ok(())
-            }
-            (Some(file), _) => {
-                feed.read_file(file, now).map(drop).or_else(|problem| feed.restore(now).and(Err(problem)))
-            }
-            (None, _) => feed.restore(now),
+        let restored = if feed.is_mdq() {
+            feed.restore_entities(now);
+            Ok(())
+        } else if let Some(file) = &feed.file {
+            feed.read_file(file, now).map(drop).or_else(|problem| feed.restore(now).and(Err(problem)))
+        } else {
+            feed.restore(now)
         };
         feed.state().last_error = restored.err();
         feed
@@ -110,7 +110,7 @@ impl Feed {
         self.source.settings.mdq.is_some()
     }
 
-    /// An MDQ service needs none.
+    /// Whether a good copy has been loaded. An MDQ service needs none.
     pub fn has_copy(&self) -> bool {
         self.is_mdq() || self.state().digest.is_some()
     }
@@ -127,7 +127,7 @@ impl Feed {
 
     /// Takes milliseconds, during which the state is not locked.
     pub(super) fn index(&self) {
-        let _turn = self.indexing.lock().unwrap_or_else(PoisonError::into_inner);
+        let _guard = self.indexing.lock().unwrap_or_else(PoisonError::into_inner);
         if self.state().is_indexed() {
             return;
         }
@@ -138,30 +138,37 @@ impl Feed {
 
     /// True for one caller once a refresh is due; that caller must run [`Self::refresh`].
     pub fn claim_refresh(&self, now: Time) -> bool {
-        let (mut state, stamp) = (self.state(), self.file.as_deref().and_then(files::stamp));
+        let mut state = self.state();
+        let stamp = self.file.as_deref().and_then(files::stamp);
         // A repaired file does not wait out the backoff.
-        let rewritten = std::mem::replace(&mut state.file_stamp, stamp) != stamp && state.failures > 0;
+        let rewritten = state.file_stamp != stamp && state.failures > 0;
+        state.file_stamp = stamp;
         state.due.take_if(|due| rewritten || *due <= now).is_some()
     }
 
     pub fn refresh_soon(&self, now: Time) {
-        self.state().due.iter_mut().for_each(|due| *due = now);
+        if let Some(due) = &mut self.state().due {
+            *due = now;
+        }
     }
 
     /// Fetches an aggregate. True if the members changed; on any fault they stay as they are.
     pub async fn refresh(self: &Arc<Self>, http_client: &HttpClient, now: Time) -> bool {
         let outcome = self.fetch(http_client, now).await;
         let changed = outcome == Ok(true);
-        self.conclude(outcome.map(drop), now);
+        self.finish_refresh(outcome.map(drop), now);
         changed
     }
 
-    pub(super) fn conclude(&self, outcome: Result<(), String>, now: Time) {
+    /// Records the outcome of a refresh, and sets when the next is due.
+    pub(super) fn finish_refresh(&self, outcome: Result<(), String>, now: Time) {
         let has_copy = self.has_copy();
         let mut state = self.state();
         let wait = match outcome {
             Ok(()) => {
-                (state.failures, state.last_error, state.refreshed) = (0, None, Some(now));
+                state.failures = 0;
+                state.last_error = None;
+                state.refreshed = Some(now);
                 match self.source.settings.url {
                     Some(_) => self.interval(state.cache_duration, state.valid_until, now),
                     // Looking at a file, or at which MDQ entities are due, costs nothing.
@@ -171,7 +178,8 @@ impl Feed {
             Err(problem) => {
                 let effect = if has_copy { "the last good copy stays" } else { "there is no copy yet" };
                 tracing::warn!(feed = self.name(), ?problem, "feed not refreshed; {effect}");
-                (state.failures, state.last_error) = (state.failures.saturating_add(1), Some(problem));
+                state.failures = state.failures.saturating_add(1);
+                state.last_error = Some(problem);
                 TimeDelta::seconds(1 << state.failures.min(10)).min(self.interval(None, None, now))
             }
         };
@@ -293,8 +301,7 @@ impl Feed {
     fn install(&self, metadata: Metadata, digest: String, version: Option<String>) {
         let indexed = Arc::new(IndexedMembers::new(Arc::new(metadata.members)));
         let mut state = self.state();
-        let known: std::collections::HashSet<_> =
-            state.skipped.iter().map(|skipped| &skipped.entity_id).collect();
+        let known: HashSet<_> = state.skipped.iter().map(|skipped| &skipped.entity_id).collect();
         for Skipped { entity_id, reason } in
             metadata.skipped.iter().filter(|skipped| !known.contains(&skipped.entity_id))
         {
@@ -308,8 +315,10 @@ impl Feed {
         );
         state.members = Arc::clone(&indexed.members);
         state.indexed = indexed;
-        (state.skipped, state.digest) = (metadata.skipped, Some(digest));
-        (state.valid_until, state.cache_duration, state.version) =
-            (metadata.valid_until, metadata.cache_duration, version);
+        state.skipped = metadata.skipped;
+        state.digest = Some(digest);
+        state.valid_until = metadata.valid_until;
+        state.cache_duration = metadata.cache_duration;
+        state.version = version;
     }
 }

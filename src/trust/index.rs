@@ -131,8 +131,8 @@ pub(super) struct CircleIndex {
 struct SideIndex {
     /// The circles that name an ID, in their list or in a filter's `entity_ids`.
     by_id: HashMap<String, Vec<usize>>,
-    /// The circles that take from a feed without naming IDs.
-    by_feed: HashMap<Origin, Vec<usize>>,
+    /// The circles that take from a source without naming IDs.
+    by_source: HashMap<Origin, Vec<usize>>,
 }
 
 impl CircleIndex {
@@ -158,15 +158,15 @@ impl CircleIndex {
         self.all.get(position).map(|circle| &**circle)
     }
 
-    /// The ascending positions of the circles that could hold an ID which these feeds describe.
+    /// The ascending positions of the circles that could hold an ID which these sources describe.
     pub fn candidates<'a, R: PartyRole>(
         &self,
         id: &str,
-        feeds: impl IntoIterator<Item = &'a Origin>,
+        sources: impl IntoIterator<Item = &'a Origin>,
     ) -> Cow<'_, [usize]> {
         let side = R::select(&self.providers, &self.services);
         let mut positions = Cow::Borrowed(side.by_id.get(id).map_or(&[][..], Vec::as_slice));
-        for more in feeds.into_iter().filter_map(|feed| side.by_feed.get(feed)) {
+        for more in sources.into_iter().filter_map(|source| side.by_source.get(source)) {
             if positions.is_empty() {
                 positions = Cow::Borrowed(more);
                 continue;
@@ -189,8 +189,8 @@ impl SideIndex {
                 positions.push(position);
             }
         }
-        for (feed, _) in side.sources.iter().filter(|(_, filter)| filter.entity_ids.is_none()) {
-            self.by_feed.entry(feed.clone()).or_default().push(position);
+        for (source, _) in side.sources.iter().filter(|(_, filter)| filter.entity_ids.is_none()) {
+            self.by_source.entry(source.clone()).or_default().push(position);
         }
     }
 }

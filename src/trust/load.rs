@@ -51,6 +51,7 @@ impl Catalogue {
             files.iter().filter_map(|path| Circle::load(path, config, &catalogue, findings)).collect();
         registry::add_circles(&mut circles, &mut catalogue.members, config, findings);
         catalogue.circles = circles.into_iter().map(Arc::new).collect();
+        // A file that changes while it is being read must still count as changed afterwards.
         catalogue.stamps = catalogue
             .current_stamps(config)
             .into_iter()
@@ -104,9 +105,9 @@ impl Catalogue {
             let text = Metadata::trim(files::read_text(path, MAX_METADATA as u64)?);
             let metadata = Metadata::load(&text, None, AddressPolicy::Anywhere, now)
                 .map_err(|refusal| refusal.detail)?;
-            scratch
-                .map_or(Ok(()), |scratch| metadata.spool.keep(text, scratch))
-                .map_err(|error| error.to_string())?;
+            if let Some(scratch) = scratch {
+                metadata.spool.keep(text, scratch).map_err(|error| error.to_string())?;
+            }
             Ok::<_, String>(metadata)
         };
         let mut metadata = match load() {
@@ -139,7 +140,8 @@ impl Catalogue {
             let twice = metadata.members.providers.contains_key(id)
                 && self.members.providers.contains_key(id)
                 || metadata.members.services.contains_key(id) && self.members.services.contains_key(id);
-            if let Some(earlier) = self.places.insert(id.clone(), place.clone()).filter(|_| twice) {
+            let earlier = self.places.insert(id.clone(), place.clone());
+            if twice && let Some(earlier) = earlier {
                 findings.fault(&place, format!("{id} is also in {earlier}"), "keep one of the two");
             }
         }
@@ -208,4 +210,5 @@ fn is_listed(path: &Path, config: &Config) -> bool {
     })
 }
 
+/// The folders that are read, each with the extension of its files.
 const LISTED: [(&str, &str); 3] = [("metadata", "xml"), ("metadata", "toml"), ("circles", "toml")];

@@ -54,11 +54,11 @@ impl Trust {
 
     /// Every provider or service that is in a circle, in no particular order.
     pub fn members<'a, R: PartyRole + 'a>(&'a self) -> impl Iterator<Item = &'a Arc<Party<R>>> {
-        let feeds = self.sources.iter().map(|feed| feed.members());
+        let sources = self.sources.iter().map(|source| source.members());
         std::iter::once(&self.catalogue.members)
-            .chain(feeds)
+            .chain(sources)
             .flat_map(|members| R::among(members).values())
-            .filter(|party| self.counts(party))
+            .filter(|party| self.is_in_effect(party))
     }
 
     fn has_member_with<R: Indexed>(&self, key: &Key) -> bool {
@@ -66,15 +66,15 @@ impl Trust {
     }
 
     fn members_with<'a, R: Indexed + 'a>(&'a self, key: &'a Key) -> impl Iterator<Item = &'a Arc<Party<R>>> {
-        let feeds = self.sources.iter().map(|feed| &feed.indexed.index);
+        let sources = self.sources.iter().map(|source| &source.indexed.index);
         std::iter::once(&self.catalogue.index)
-            .chain(feeds)
+            .chain(sources)
             .flat_map(|index| index.candidates::<R>(key))
-            .filter(|party| self.counts(party) && R::keys(party).contains(key))
+            .filter(|party| self.is_in_effect(party) && R::keys(party).contains(key))
     }
 
     /// Whether this description takes precedence for its ID, and is in a circle.
-    fn counts<R: PartyRole>(&self, party: &Arc<Party<R>>) -> bool {
+    fn is_in_effect<R: PartyRole>(&self, party: &Arc<Party<R>>) -> bool {
         self.find::<R>(&party.id).is_some_and(|found| Arc::ptr_eq(found, party))
             && self.circles_of(party).next().is_some()
     }
@@ -110,11 +110,11 @@ impl Trust {
         let named = sides.clone().flat_map(|side| &side.named);
         let mut providers: Vec<Arc<Provider>> = named.filter_map(|id| self.find(id)).cloned().collect();
         let mut has_unlisted = false;
-        for feed in &self.sources {
+        for source in &self.sources {
             let filters: HashSet<_> =
-                sides.clone().filter_map(|side| side.sources.get(&feed.origin)).collect();
-            has_unlisted |= feed.is_partial && filters.iter().any(|filter| filter.entity_ids.is_none());
-            for listed in admitted(feed, &filters) {
+                sides.clone().filter_map(|side| side.sources.get(&source.origin)).collect();
+            has_unlisted |= source.is_partial && filters.iter().any(|filter| filter.entity_ids.is_none());
+            for listed in admitted(source, &filters) {
                 providers.extend(self.find(&listed.id).filter(|found| vouches_for(listed, found)).cloned());
             }
         }
@@ -127,9 +127,9 @@ impl Trust {
     }
 }
 
-/// The feed's providers that pass some filter. Only a filter that names no IDs reads the whole feed.
-fn admitted<'a>(feed: &'a MemberSource, filters: &HashSet<&FeedFilter>) -> Vec<&'a Arc<Provider>> {
-    let providers = &feed.members().providers;
+/// The source's providers that pass some filter. Only a filter that names no IDs reads them all.
+fn admitted<'a>(source: &'a MemberSource, filters: &HashSet<&FeedFilter>) -> Vec<&'a Arc<Provider>> {
+    let providers = &source.members().providers;
     let mut admitted = Vec::new();
     let mut open = Vec::new();
     for filter in filters {

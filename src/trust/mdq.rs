@@ -24,23 +24,23 @@ impl Feed {
     pub async fn look_up(
         self: &Arc<Self>,
         id: &str,
-        asker: AddressBlock,
+        client: AddressBlock,
         http_client: &HttpClient,
         now: Time,
     ) {
         if id.len() > 1024 || id.chars().all(|c| c == '.') {
             return;
         }
-        let Some(question) = self.state().lookups.join(id, asker, now) else { return };
+        let Some(query) = self.state().queries.join(id, client, now) else { return };
         let ask = || async {
-            if !self.state().lookups.allow(id, asker, now) {
+            if !self.state().queries.allow(id, client, now) {
                 return;
             }
             if let Err(problem) = self.query(id, http_client, now).await {
                 tracing::warn!(feed = self.name(), entity_id = ?id, ?problem, "MDQ failed");
             }
         };
-        question.get_or_init(ask).await;
+        query.get_or_init(ask).await;
     }
 
     /// Asks again for what is due among the entities that we hold and those `wanted`.
@@ -53,7 +53,7 @@ impl Feed {
         let due: std::collections::BTreeSet<String> = {
             let state = self.state();
             let held = state.members.providers.keys().chain(state.members.services.keys()).chain(&wanted);
-            held.filter(|id| state.lookups.is_due(id, now)).cloned().collect()
+            held.filter(|id| state.queries.is_due(id, now)).cloned().collect()
         };
         let mut outcome = Ok(());
         for id in due {
@@ -61,7 +61,7 @@ impl Feed {
                 outcome = Err(format!("{id}: {problem}"));
             }
         }
-        self.conclude(outcome, now);
+        self.finish_refresh(outcome, now);
     }
 
     async fn query(self: &Arc<Self>, id: &str, http_client: &HttpClient, now: Time) -> Result<(), String> {
@@ -97,7 +97,7 @@ impl Feed {
         };
         let next = now + self.interval(metadata.cache_duration, metadata.valid_until, now);
         let mut state = self.state();
-        state.lookups.next_question.insert(id.into(), next);
+        state.queries.next_query.insert(id.into(), next);
         if state.members.knows(id) || metadata.members.knows(id) {
             let members = Arc::make_mut(&mut state.members);
             members.remove(id);

@@ -117,10 +117,10 @@ impl Reader {
         let inherited = outer.within(node);
         if node.is(ns::METADATA, "EntitiesDescriptor") {
             let namespaces = node.namespaces_in_scope().into();
-            return node
-                .elements()
-                .filter(|&child| is_descriptor(child))
-                .for_each(|child| self.read(child, &inherited, &namespaces));
+            for child in node.elements().filter(|&child| is_descriptor(child)) {
+                self.read(child, &inherited, &namespaces);
+            }
+            return;
         }
         let entity_id = node.attribute("entityID").unwrap_or_default().trim();
         let excerpt = Excerpt {
@@ -128,9 +128,11 @@ impl Reader {
             range: node.range(),
             namespaces: Arc::clone(namespaces),
         };
-        let members = match self.seen.insert(entity_id.into()) {
-            true => entity::read(node, entity_id, &inherited, excerpt, self.address_policy, self.now),
-            false => Err("an earlier entity of this document has the same ID".into()),
+        let is_first = self.seen.insert(entity_id.into());
+        let members = if is_first {
+            entity::read(node, entity_id, &inherited, excerpt, self.address_policy, self.now)
+        } else {
+            Err("an earlier entity of this document has the same ID".into())
         };
         match members {
             Ok(members) => {

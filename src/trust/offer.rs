@@ -18,10 +18,10 @@ pub struct Offer {
 }
 
 #[derive(Default)]
-pub(super) struct Offers(Mutex<Kept>);
+pub(super) struct Offers(Mutex<Cache>);
 
 #[derive(Default)]
-struct Kept {
+struct Cache {
     by_circles: HashMap<Vec<usize>, Arc<Offer>>,
     /// The providers and circles of all offers together.
     size: usize,
@@ -29,23 +29,23 @@ struct Kept {
 
 impl Offers {
     pub fn get(&self, circles: &[usize], now: Time) -> Option<Arc<Offer>> {
-        let kept = self.lock();
-        kept.by_circles.get(circles).filter(|offer| offer.until.is_none_or(|until| now < until)).cloned()
+        let cache = self.lock();
+        cache.by_circles.get(circles).filter(|offer| offer.until.is_none_or(|until| now < until)).cloned()
     }
 
     pub fn keep(&self, offer: &Arc<Offer>) {
-        let mut kept = self.lock();
-        if kept.size > MAX_KEPT {
-            *kept = Kept::default();
+        let mut cache = self.lock();
+        if cache.size > MAX_CACHED {
+            *cache = Cache::default();
         }
-        kept.size += offer.providers.len() + offer.circles.len();
-        kept.by_circles.insert(offer.circles.clone(), Arc::clone(offer));
+        cache.size += offer.providers.len() + offer.circles.len();
+        cache.by_circles.insert(offer.circles.clone(), Arc::clone(offer));
     }
 
-    fn lock(&self) -> MutexGuard<'_, Kept> {
+    fn lock(&self) -> MutexGuard<'_, Cache> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// About 2 MB.
-const MAX_KEPT: usize = 250_000;
+const MAX_CACHED: usize = 250_000;

@@ -79,22 +79,19 @@ impl Loader<'_> {
         } else if self.catalogue.feeds.iter().any(|feed| feed.settings.name == settings.name) {
             self.fault("name", format!("there are two feeds named `{}`", settings.name), "rename one");
         }
-        if [settings.url.is_some(), settings.file.is_some(), settings.mdq.is_some()]
-            .iter()
-            .filter(|&&set| set)
-            .count()
-            != 1
-        {
+        let locations = [settings.url.is_some(), settings.file.is_some(), settings.mdq.is_some()];
+        if locations.into_iter().filter(|&is_set| is_set).count() != 1 {
             self.fault("url", "a feed has exactly one of `url`, `file` and `mdq`", "set one");
         }
         if settings.url.iter().chain(&settings.mdq).any(|url| web_address(url.as_str()).is_none()) {
             self.fault("url", "not an http or https address", "use `file` for a path");
         }
-        let folder = |path: &PathBuf| path.canonicalize().ok();
+        let canonical = |path: &PathBuf| path.canonicalize().ok();
         let in_metadata = |file: &PathBuf| {
             let file = self.config.home.join(file);
             let listed = files::list(&self.config.home.join("metadata"), "xml").unwrap_or_default();
-            folder(&file).is_some_and(|file| listed.iter().any(|path| folder(path).as_ref() == Some(&file)))
+            canonical(&file)
+                .is_some_and(|file| listed.iter().any(|path| canonical(path).as_ref() == Some(&file)))
         };
         if settings.file.as_ref().is_some_and(in_metadata) {
             self.fault(

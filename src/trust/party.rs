@@ -107,6 +107,7 @@ pub struct Members {
 pub trait PartyRole: Sized {
     const NAME: &str;
     fn among(members: &Members) -> &HashMap<String, Arc<Party<Self>>>;
+    /// The argument that belongs to this role.
     fn select<T>(for_providers: T, for_services: T) -> T;
     /// The key of its protocol's name on a page.
     fn protocol(&self) -> &'static str;
@@ -307,7 +308,8 @@ impl PartyRole for ProviderRole {
     }
 
     fn is_same_party(&self, other: &Self) -> bool {
-        let (Self::Saml(this), Self::Saml(other)) = (self, other) else { return false };
+        let Self::Saml(this) = self else { return false };
+        let Self::Saml(other) = other else { return false };
         this.common.signing.iter().all(|key| other.common.signing.contains(key))
     }
 }
@@ -333,7 +335,8 @@ impl PartyRole for ServiceRole {
     }
 
     fn is_same_party(&self, other: &Self) -> bool {
-        let (Self::Saml(this), Self::Saml(other)) = (self, other) else { return false };
+        let Self::Saml(this) = self else { return false };
+        let Self::Saml(other) = other else { return false };
         locations(&this.consumers).all(|location| locations(&other.consumers).any(|known| known == location))
     }
 }

@@ -16,6 +16,7 @@ use crate::base::clock::Time;
 use crate::base::error::{Kind, Refusal, Result};
 use crate::identity::AttributeTable;
 
+/// Everything that one network trusts at one moment.
 pub struct Trust {
     pub network: String,
     pub revision: Revision,
@@ -88,10 +89,20 @@ impl TrustedPair {
     }
 }
 
+/// Why a party is in a circle.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Membership {
     ByName,
     BySource { until: Option<Time> },
+}
+
+impl Membership {
+    fn is_current(self, now: Time) -> bool {
+        match self {
+            Self::ByName => true,
+            Self::BySource { until } => until.is_none_or(|until| now < until),
+        }
+    }
 }
 
 impl Trust {
@@ -100,16 +111,18 @@ impl Trust {
         let service: Arc<Service> = self.member(service, now)?;
         let provider: Arc<Provider> = self.member(provider, now)?;
         let mut circles = Vec::new();
-        let holds = |membership: &Membership| !matches!(membership, Membership::BySource { until: Some(until) } if *until <= now);
         for circle in self.shared_candidates(&service, &provider) {
-            if self.membership(circle, &provider).filter(holds).is_none() {
+            if !self.membership(circle, &provider).is_some_and(|membership| membership.is_current(now)) {
                 continue;
             }
-            let Some(membership) = self.membership(circle, &service).filter(holds) else { continue };
-            circles.push(SharedCircle {
-                circle: Arc::clone(circle),
-                names_service: membership == Membership::ByName,
-            });
+            if let Some(membership) = self.membership(circle, &service)
+                && membership.is_current(now)
+            {
+                circles.push(SharedCircle {
+                    circle: Arc::clone(circle),
+                    names_service: membership == Membership::ByName,
+                });
+            }
         }
         if circles.is_empty() {
             let names = |circles: Vec<&Circle>| {
@@ -152,7 +165,7 @@ impl Trust {
         Ok(Arc::clone(party))
     }
 
-    /// The description that counts: the operator's own, else that of the first feed that has one.
+    /// The description that counts: the operator's own, else that of the first source that has one.
     pub fn find<R: PartyRole>(&self, id: &str) -> Option<&Arc<Party<R>>> {
         if id == OWN_PAGES {
             return R::among(&self.catalogue.own).get(id);
@@ -160,7 +173,7 @@ impl Trust {
         if self.is_local(id) {
             return R::among(&self.catalogue.members).get(id);
         }
-        self.sources.iter().find_map(|feed| R::among(feed.members()).get(id))
+        self.sources.iter().find_map(|source| R::among(source.members()).get(id))
     }
 
     pub fn circles(&self) -> impl ExactSizeIterator<Item = &Circle> {
@@ -183,12 +196,11 @@ impl Trust {
     /// A circle's providers or services by ID, with or without those that MDQ has given so far.
     pub fn members_of<R: PartyRole>(&self, circle: &Circle, with_partial: bool) -> Vec<Arc<Party<R>>> {
         let side = R::side(circle);
-        let feeds = self
-            .sources
-            .iter()
-            .filter(|feed| side.sources.contains_key(&feed.origin) && (with_partial || !feed.is_partial));
+        let sources = self.sources.iter().filter(|source| {
+            side.sources.contains_key(&source.origin) && (with_partial || !source.is_partial)
+        });
         let ids: BTreeSet<_> =
-            side.named.iter().chain(feeds.flat_map(|feed| R::among(feed.members()).keys())).collect();
+            side.named.iter().chain(sources.flat_map(|source| R::among(source.members()).keys())).collect();
         let parties = ids.into_iter().filter_map(|id| self.find(id));
         parties.filter(|party| self.membership(circle, party).is_some()).cloned().collect()
     }
@@ -215,7 +227,7 @@ impl Trust {
         &'a self,
         party: &'a Party<R>,
     ) -> impl Iterator<Item = usize> {
-        each(self.candidates(party)).filter(move |&position| {
+        iter_positions(self.candidates(party)).filter(move |&position| {
             self.circles.at(position).is_some_and(|circle| self.is_in(circle, party))
         })
     }
@@ -227,20 +239,21 @@ impl Trust {
         other: &Party<B>,
     ) -> impl Iterator<Item = &'a Arc<Circle>> + use<'a, A, B> {
         let fewer = std::cmp::min_by_key(self.candidates(one), self.candidates(other), |found| found.len());
-        each(fewer).filter_map(|position| self.circles.all.get(position))
+        iter_positions(fewer).filter_map(|position| self.circles.all.get(position))
     }
 
+    /// The positions of the circles that could hold this party.
     fn candidates<R: PartyRole>(&self, party: &Party<R>) -> Cow<'_, [usize]> {
         if party.id == OWN_PAGES {
             return (0..self.circles.all.len()).collect();
         }
-        let feeds = self.sources.iter().filter(|feed| R::among(feed.members()).contains_key(&party.id));
-        self.circles.candidates::<R>(&party.id, feeds.map(|feed| &feed.origin))
+        let sources = self.sources.iter().filter(|source| R::among(source.members()).contains_key(&party.id));
+        self.circles.candidates::<R>(&party.id, sources.map(|source| &source.origin))
     }
 
     /// Whether some circle could take this ID from this feed.
     pub(super) fn could_take<R: PartyRole>(&self, feed: &Origin, id: &str) -> bool {
-        each(self.circles.candidates::<R>(id, [feed]))
+        iter_positions(self.circles.candidates::<R>(id, [feed]))
             .filter_map(|position| R::side(self.circles.at(position)?).sources.get(feed))
             .any(|filter| filter.could_admit(id))
     }
@@ -254,9 +267,9 @@ impl Trust {
         if party.id == OWN_PAGES || side.named.contains(&party.id) {
             return Some(Membership::ByName);
         }
-        let vouches = |feed: &MemberSource| {
-            let filter = side.sources.get(&feed.origin)?;
-            let listed = R::among(feed.members()).get(&party.id)?;
+        let vouches = |source: &MemberSource| {
+            let filter = side.sources.get(&source.origin)?;
+            let listed = R::among(source.members()).get(&party.id)?;
             (vouches_for(listed, party) && filter.admits(listed))
                 .then_some(Membership::BySource { until: listed.listing.valid_until })
         };
@@ -287,11 +300,11 @@ pub(super) fn vouches_for<R: PartyRole>(listed: &Party<R>, party: &Party<R>) -> 
     std::ptr::eq(listed, party) || party.role.is_same_party(&listed.role)
 }
 
-fn each(positions: Cow<'_, [usize]>) -> impl Iterator<Item = usize> {
+fn iter_positions(positions: Cow<'_, [usize]>) -> impl Iterator<Item = usize> {
     (0..positions.len()).filter_map(move |place| positions.get(place).copied())
 }
 
-/// In a refusal.
+/// The most circles that a refusal names for one party.
 const MAX_CIRCLES_NAMED: usize = 50;
 
 static DEFAULT_POLICIES: LazyLock<Policies> = LazyLock::new(Policies::default);

@@ -1,84 +1,97 @@
 //! `fedgate check` and `fedgate explain`. Neither writes anything, and `check` calls no one.
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
 use super::{AnyResult, block_on, load_config, note, say};
+use crate::app::diagnostics;
 use crate::base::clock::Time;
-use crate::config::{Findings, suggestion};
+use crate::base::error::Refusal;
+use crate::config::{Config, Findings, suggestion};
 use crate::platform::http_client::HttpClient;
 use crate::policy::{self, Assertable, Released};
-use crate::trust::{Catalogue, Federation, ProviderRole, ServiceRole, Trust, TrustedPair};
+use crate::trust::{Catalogue, Federation, Members, ProviderRole, ServiceRole, Trust, TrustedPair};
+
+/// MDQ queries are limited for each client address. A command counts as loopback.
+const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
 pub fn check(path: &Path, now: Time) -> AnyResult {
     let mut findings = Findings::default();
-    let summary = crate::app::diagnostics::load(path, &mut findings).map(|config| {
-        let federation = Federation::read_only(Catalogue::load(&config, None, now, &mut findings), &config, now);
-        crate::app::diagnostics::examine(&config, &federation, now, &mut findings);
-        let catalogue = federation.catalogue();
-        let (providers, services) = (catalogue.members.providers.len(), catalogue.members.services.len());
-        let (networks, circles, feeds) = (config.networks.len(), catalogue.circles.len(), catalogue.feeds.len());
-        format!("networks: {networks}, circles: {circles}, providers: {providers}, services: {services}, feeds: {feeds}")
-    });
-    findings.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    let mut summary = None;
+    if let Some(config) = diagnostics::load(path, &mut findings) {
+        summary = Some(examine(&config, now, &mut findings));
+    }
+    for warning in &findings.warnings {
+        note(format_args!("warning: {warning}"));
+    }
     say(format_args!("No faults. {}", findings.accept(summary)?));
     Ok(())
 }
 
+/// Checks what the settings refer to, and returns a line that counts it.
+fn examine(config: &Config, now: Time, findings: &mut Findings) -> String {
+    let federation = Federation::read_only(Catalogue::load(config, None, now, findings), config, now);
+    diagnostics::examine(config, &federation, now, findings);
+    let catalogue = federation.catalogue();
+    format!(
+        "networks: {}, circles: {}, providers: {}, services: {}, feeds: {}",
+        config.networks.len(),
+        catalogue.circles.len(),
+        catalogue.members.providers.len(),
+        catalogue.members.services.len(),
+        catalogue.feeds.len()
+    )
+}
+
 /// Fails if the two meet on no network.
 pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> AnyResult {
-    let (config, mut findings) = (load_config(path)?, Findings::default());
+    let config = load_config(path)?;
+    let mut findings = Findings::default();
     let catalogue = Catalogue::load(&config, None, now, &mut findings);
-    let (federation, http_client) =
-        (Federation::read_only(findings.accept(Some(catalogue))?, &config, now), HttpClient::new(&config));
+    let federation = Federation::read_only(findings.accept(Some(catalogue))?, &config, now);
+    let http_client = HttpClient::new(&config);
     let mut obstacles = Vec::new();
     for network in config.networks.keys() {
         block_on(async {
-            federation
-                .look_up::<ServiceRole>(
-                    &federation.trust(network),
-                    service,
-                    std::net::IpAddr::from([127, 0, 0, 1]).into(),
-                    &http_client,
-                    now,
-                )
-                .await;
-            federation
-                .look_up::<ProviderRole>(
-                    &federation.trust(network),
-                    provider,
-                    std::net::IpAddr::from([127, 0, 0, 1]).into(),
-                    &http_client,
-                    now,
-                )
-                .await;
+            let trust = federation.trust(network);
+            federation.look_up::<ServiceRole>(&trust, service, CLIENT.into(), &http_client, now).await;
+            let trust = federation.trust(network);
+            federation.look_up::<ProviderRole>(&trust, provider, CLIENT.into(), &http_client, now).await;
         });
         let trust = federation.trust(network);
         match trust.meet(service, provider, now) {
             Ok(pair) => describe(&trust, &pair),
-            Err(refusal) => {
-                let (partner, members) =
-                    (refusal.partner.unwrap_or_default(), &federation.catalogue().members);
-                let known = members
-                    .providers
-                    .keys()
-                    .chain(members.services.keys())
-                    .map(String::as_str)
-                    .filter(|id| *id != partner);
-                let hint = match suggestion(&partner, known, "") {
-                    near if refusal.check == "unknown-partner" && !near.is_empty() => format!("; {near}"),
-                    _ => String::new(),
-                };
-                obstacles.push(format!("on {network}, {partner}: {}{hint}", refusal.detail));
+            Err(Refusal { partner, mut detail, .. }) => {
+                let partner = partner.unwrap_or_default();
+                if fails_as_unknown(&trust, service, provider, now) {
+                    detail += &spelling_hint(&partner, &federation.catalogue().members);
+                }
+                obstacles.push(format!("on {network}, {partner}: {detail}"));
             }
         }
     }
     for feed in federation.feeds().iter().filter(|feed| !feed.has_copy()) {
         note(format_args!("warning: feed `{}` is left out until `serve` has a good copy of it", feed.name()));
     }
-    match obstacles.len() == config.networks.len() {
-        true => Err(format!("{service} and {provider} do not meet\n{}", obstacles.join("\n")).into()),
-        false => Ok(()),
+    if obstacles.len() == config.networks.len() {
+        return Err(format!("{service} and {provider} do not meet\n{}", obstacles.join("\n")).into());
     }
+    Ok(())
+}
+
+/// Whether nothing describes the party that [`Trust::meet`] refuses. It judges the service first.
+fn fails_as_unknown(trust: &Trust, service: &str, provider: &str, now: Time) -> bool {
+    if trust.member::<ServiceRole>(service, now).is_err() {
+        return trust.find::<ServiceRole>(service).is_none();
+    }
+    trust.find::<ProviderRole>(provider).is_none()
+}
+
+/// Empty if no other ID is close to this one.
+fn spelling_hint(id: &str, members: &Members) -> String {
+    let known = members.providers.keys().chain(members.services.keys()).map(String::as_str);
+    let near = suggestion(id, known.filter(|known| *known != id), "");
+    if near.is_empty() { near } else { format!("; {near}") }
 }
 
 fn describe(trust: &Trust, pair: &TrustedPair) {

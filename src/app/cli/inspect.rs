@@ -44,7 +44,8 @@ pub fn run(
     let certificates = read_certificates(&cert)?;
     let text = files::read_text(&file, 4 * MAX_MESSAGE as u64)
         .map_err(|problem| format!("{}: {problem}", file.display()))?;
-    let (now, config) = (at.unwrap_or(now), config.exists().then(|| load_config(config)).transpose()?);
+    let now = at.unwrap_or(now);
+    let config = if config.exists() { Some(load_config(config)?) } else { None };
     let ring_paths = config
         .iter()
         .flat_map(|config| config.networks.keys().map(|name| KeyRing::path(&config.keys_dir(), name)));
@@ -59,10 +60,8 @@ pub fn run(
         now,
         exchange: None,
     };
-    let assertion = match unwrap_capture(&text)
-        .and_then(|xml| response::verify(&xml, &rules))
-        .map_err(|refusal| explain(&refusal))?
-    {
+    let verdict = unwrap_capture(&text).and_then(|xml| response::verify(&xml, &rules));
+    let assertion = match verdict.map_err(|refusal| explain(&refusal))? {
         Verdict::Asserted(assertion) => assertion,
         Verdict::Failed(status) => {
             let detail = status.detail.map(|detail| format!(" / {detail}")).unwrap_or_default();
@@ -74,11 +73,12 @@ pub fn run(
         }
     };
     let name_id = assertion.name_id.as_ref().map(|name| &name.value);
-    match json {
-        true => say_json(
+    if json {
+        say_json(
             &json!({ "issuer": assertion.issuer, "name_id": name_id, "attributes": assertion.attributes }),
-        ),
-        false => describe(&assertion),
+        );
+    } else {
+        describe(&assertion);
     }
     Ok(())
 }
@@ -122,10 +122,9 @@ fn describe(assertion: &VerifiedAssertion) {
         (None, _) => say("  Signed in    not stated: a login would refuse this, as it has no AuthnStatement"),
     }
     say(format_args!("  Usable until {}", clock::format(assertion.usable_until)));
-    assertion
-        .attributes
-        .iter()
-        .for_each(|(name, values)| say(format_args!("  {name} = {}", values.join(" | "))));
+    for (name, values) in &assertion.attributes {
+        say(format_args!("  {name} = {}", values.join(" | ")));
+    }
     say("Not checked, as they depend on the login: issuer, Destination, Recipient, audience, InResponseTo.");
 }
 

@@ -74,14 +74,14 @@ pub fn run(config: &Path, command: Command, json: bool, now: Time) -> AnyResult 
             Ok(())
         }
         Command::Add { source, circle, side, signature, yes } => {
-            add(&load_config(config)?, &source, (&circle, side), &signature, yes, now)
+            add(&load_config(config)?, &source, &circle, side, &signature, yes, now)
         }
     }
 }
 
 impl Signature {
     fn load(&self, text: &str, now: Time) -> AnyResult<Metadata> {
-        if text.len() > SLOW {
+        if text.len() > PROGRESS_BYTES {
             note(format_args!("Checking and indexing {} MB…", text.len() >> 20));
         }
         let certificates = read_certificates(&self.cert)?;
@@ -94,24 +94,15 @@ impl Signature {
 fn add(
     config: &Config,
     source: &str,
-    (circle, side): (&str, Option<Side>),
+    circle: &str,
+    side: Option<Side>,
     signature: &Signature,
     yes: bool,
     now: Time,
 ) -> AnyResult {
     let mut findings = Findings::default();
     let catalogue = Catalogue::load(config, None, now, &mut findings);
-    let circle_files = files::list(&config.home.join("circles"), "toml")?;
-    let stem =
-        |path: &'_ PathBuf| path.file_stem().and_then(|stem| stem.to_str()).unwrap_or_default().to_owned();
-    let circle_file = circle_files.iter().find(|path| stem(path) == circle).ok_or_else(|| {
-        let names: Vec<_> = circle_files.iter().map(stem).collect();
-        let otherwise = format!("create circles/{circle}.toml with a `network` line");
-        format!(
-            "there is no circle `{circle}`; {}",
-            suggestion(circle, names.iter().map(String::as_str), &otherwise)
-        )
-    })?;
+    let circle_file = &find_circle_file(config, circle)?;
     let text = if source.contains("://") {
         fetch(config, source, signature)?
     } else {
@@ -128,6 +119,47 @@ fn add(
     } else {
         Metadata::default()
     };
+    check_replacement(&catalogue, &earlier, &metadata)?;
+    let edited = list_in_circle(&files::read_text(circle_file, files::SMALL)?, &metadata, side)
+        .map_err(|error| format!("{}: {error}", circle_file.display()))?;
+
+    let plan = format!(
+        "{} {} and list the above in {}",
+        if is_update { "Replace" } else { "Write" },
+        target.display(),
+        circle_file.display()
+    );
+    if !yes && std::io::stdin().is_terminal() && !confirmed(&plan)? {
+        return Err("nothing was written".into());
+    }
+    // The metadata first: a running server refuses a circle that names an unknown partner.
+    files::replace(&target, text.as_bytes(), Readers::Anyone)?;
+    files::replace(circle_file, edited.as_bytes(), Readers::Anyone)?;
+    say(format_args!(
+        "Wrote {} and {}. A running server takes them up by itself.",
+        target.display(),
+        circle_file.display()
+    ));
+    Ok(())
+}
+
+fn find_circle_file(config: &Config, circle: &str) -> AnyResult<PathBuf> {
+    let circle_files = files::list(&config.home.join("circles"), "toml")?;
+    let stem =
+        |path: &'_ PathBuf| path.file_stem().and_then(|stem| stem.to_str()).unwrap_or_default().to_owned();
+    let found = circle_files.iter().find(|path| stem(path) == circle).ok_or_else(|| {
+        let names: Vec<_> = circle_files.iter().map(stem).collect();
+        let otherwise = format!("create circles/{circle}.toml with a `network` line");
+        format!(
+            "there is no circle `{circle}`; {}",
+            suggestion(circle, names.iter().map(String::as_str), &otherwise)
+        )
+    })?;
+    Ok(found.clone())
+}
+
+/// `earlier` is what the target file holds now. The files must still load once it is replaced.
+fn check_replacement(catalogue: &Catalogue, earlier: &Metadata, metadata: &Metadata) -> AnyResult {
     if let Some(known) =
         metadata.entity_ids.iter().find(|id| catalogue.members.knows(id) && !earlier.members.knows(id))
     {
@@ -144,26 +176,6 @@ fn add(
             format!("the new metadata no longer holds {lost}; take it out of its circles first").into()
         );
     }
-    let edited = list_in_circle(&files::read_text(circle_file, files::SMALL)?, &metadata, side)
-        .map_err(|error| format!("{}: {error}", circle_file.display()))?;
-
-    let plan = format!(
-        "{} {} and list the above in {}",
-        if is_update { "Replace" } else { "Write" },
-        target.display(),
-        circle_file.display()
-    );
-    if !yes && std::io::stdin().is_terminal() && !confirmed(&plan)? {
-        return Err("nothing was written".into());
-    }
-    // The metadata first: a running server refuses a circle that names a stranger.
-    files::replace(&target, text.as_bytes(), Readers::Anyone)?;
-    files::replace(circle_file, edited.as_bytes(), Readers::Anyone)?;
-    say(format_args!(
-        "Wrote {} and {}. A running server takes them up by itself.",
-        target.display(),
-        circle_file.display()
-    ));
     Ok(())
 }
 
@@ -176,7 +188,7 @@ fn fetch(config: &Config, address: &str, signature: &Signature) -> AnyResult<Str
     }
     let mut reported = 0;
     let progress = |bytes: usize| {
-        if bytes >= reported + SLOW {
+        if bytes >= reported + PROGRESS_BYTES {
             reported = bytes;
             note(format_args!("Downloaded {} MB…", bytes >> 20));
         }
@@ -222,7 +234,8 @@ fn confirmed(plan: &str) -> AnyResult<bool> {
 }
 
 fn summary(metadata: &Metadata, id: &str) -> serde_json::Value {
-    let (provider, service) = (metadata.members.providers.get(id), metadata.members.services.get(id));
+    let provider = metadata.members.providers.get(id);
+    let service = metadata.members.services.get(id);
     let name = provider.and_then(|p| p.listing.names.get("en")).or_else(|| service?.listing.names.get("en"));
     let roles: Vec<_> = provider.map(|_| "idp").into_iter().chain(service.map(|_| "sp")).collect();
     json!({ "entity_id": id, "name": name, "roles": roles })
@@ -231,21 +244,20 @@ fn summary(metadata: &Metadata, id: &str) -> serde_json::Value {
 fn describe(metadata: &Metadata, verified: bool) {
     for id in &metadata.entity_ids {
         say(id);
-        if let Some((provider, idp)) =
-            metadata.members.providers.get(id).and_then(|provider| Some((provider, provider.saml()?)))
+        if let Some(provider) = metadata.members.providers.get(id)
+            && let Some(idp) = provider.saml()
         {
             describe_role("provider", &provider.listing, &idp.sign_on, &idp.common);
         }
-        if let Some((service, sp)) =
-            metadata.members.services.get(id).and_then(|service| Some((service, service.saml()?)))
+        if let Some(service) = metadata.members.services.get(id)
+            && let Some(sp) = service.saml()
         {
             describe_role("service", &service.listing, &sp.consumers, &sp.common);
         }
     }
-    metadata
-        .skipped
-        .iter()
-        .for_each(|skipped| say(format_args!("skipped {}: {}", skipped.entity_id, skipped.reason)));
+    for skipped in &metadata.skipped {
+        say(format_args!("skipped {}: {}", skipped.entity_id, skipped.reason));
+    }
     let validity = metadata
         .valid_until
         .map(|until| format!(" Valid until {}.", clock::format(until)))
@@ -263,19 +275,14 @@ fn describe_role(kind: &str, listing: &Listing, endpoints: &[Endpoint], role: &S
     if !listing.domains.is_empty() {
         say(format_args!("    domains     {}", listing.domains.join(", ")));
     }
-    for (purpose, endpoint) in endpoints
-        .iter()
-        .map(|endpoint| ("login", endpoint))
-        .chain(role.logout.iter().map(|endpoint| ("logout", endpoint)))
-    {
+    let login = endpoints.iter().map(|endpoint| ("login", endpoint));
+    let logout = role.logout.iter().map(|endpoint| ("logout", endpoint));
+    for (purpose, endpoint) in login.chain(logout) {
         say(format_args!("    {purpose:<11} {} ({:?})", endpoint.location, endpoint.binding));
     }
-    for (purpose, key) in role
-        .signing
-        .iter()
-        .map(|key| ("signing", key))
-        .chain(role.encryption.iter().map(|(key, _)| ("encryption", key)))
-    {
+    let signing = role.signing.iter().map(|key| ("signing", key));
+    let encryption = role.encryption.iter().map(|(key, _)| ("encryption", key));
+    for (purpose, key) in signing.chain(encryption) {
         let weakness = key.weakness().map(|weakness| format!("; {weakness}")).unwrap_or_default();
         say(format_args!(
             "    {purpose:<11} SHA-256 {} until {}{weakness}",
@@ -286,4 +293,4 @@ fn describe_role(kind: &str, listing: &Listing, endpoints: &[Endpoint], role: &S
 }
 
 /// From this size on, work takes long enough to report on.
-const SLOW: usize = 10 << 20;
+const PROGRESS_BYTES: usize = 10 << 20;

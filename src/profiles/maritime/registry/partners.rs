@@ -51,9 +51,9 @@ const UNKNOWN_PROVIDER_TYPE: &str = "providerType must be oidc or saml";
 
 /// The id of an organisation's provider, which stands in its callback address.
 pub fn provider_id(short_name: &str) -> String {
-    Some(format!("org-{}", short_name.to_lowercase()))
-        .filter(|id| is_plain_name(id))
-        .unwrap_or_else(|| format!("org_{}", short_digest(&[&short_name.to_lowercase()])))
+    let short_name = short_name.to_lowercase();
+    let id = format!("org-{short_name}");
+    if is_plain_name(&id) { id } else { format!("org_{}", short_digest(&[&short_name])) }
 }
 
 impl Registry<'_> {
@@ -62,9 +62,10 @@ impl Registry<'_> {
     }
 
     pub(super) fn seal_provider(&self, owner: u64, attributes: Vec<Attribute>) -> Result<Option<String>> {
-        (!attributes.is_empty())
-            .then(|| self.seal(owner, &OwnProvider { attributes, saml: None }))
-            .transpose()
+        if attributes.is_empty() {
+            return Ok(None);
+        }
+        self.seal(owner, &OwnProvider { attributes, saml: None }).map(Some)
     }
 
     /// Reads a SAML provider's metadata, and makes sure that the attributes describe a usable provider.
@@ -95,23 +96,18 @@ impl Registry<'_> {
                     .collect(),
             });
         };
-        let answer = http_client::send(self.gateway.http_client.request(
+        let address = secure(address)?;
+        let request = self.gateway.http_client.request(
             reqwest::Method::GET,
-            secure(address)?.as_str(),
+            address.as_str(),
             self.address_policy(),
-        )?)
-        .await?;
-        let metadata = Metadata::load(
-            &crate::base::text::decode(answer.body).map_err(invalid)?,
-            None,
-            self.address_policy(),
-            self.now,
         )?;
-        let only =
-            metadata.members.providers.values().next().filter(|_| metadata.members.providers.len() == 1);
-        let (provider, idp) = only
-            .and_then(|only| Some((only, only.saml()?)))
-            .ok_or_else(|| invalid("importUrl does not describe exactly one IdP"))?;
+        let answer = http_client::send(request).await?;
+        let text = crate::base::text::decode(answer.body).map_err(invalid)?;
+        let providers = Metadata::load(&text, None, self.address_policy(), self.now)?.members.providers;
+        let not_one = || invalid("importUrl does not describe exactly one IdP");
+        let provider = providers.values().next().filter(|_| providers.len() == 1).ok_or_else(not_one)?;
+        let idp = provider.saml().ok_or_else(not_one)?;
         let endpoint = Endpoint::preferred(&idp.sign_on, &[Binding::Redirect, Binding::Post])
             .ok_or_else(|| invalid("the IdP has no sign-on address"))?;
         Ok(SamlFacts {

@@ -130,9 +130,6 @@ pub struct OidcProvider {
     /// Claims that the ID token must hold, each with one of these values.
     #[serde(default)]
     pub require_claims: BTreeMap<String, Vec<String>>,
-    /// A copy of the policy's, for the code that has only this description at hand.
-    #[serde(skip)]
-    pub clock_skew: Option<Span>,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
@@ -206,7 +203,6 @@ impl OidcProvider {
             address_policy: AddressPolicy::default(),
             tenants: Vec::new(),
             require_claims: BTreeMap::new(),
-            clock_skew: None,
         }
     }
 }

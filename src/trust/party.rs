@@ -252,8 +252,7 @@ impl Members {
             Partner::Fedlet(Table { description: fedlet, .. }) => {
                 self.add_service(id, fedlet.name.clone(), ServiceRole::Fedlet(Arc::new(fedlet)));
             }
-            Partner::OidcProvider(Table { description: mut provider, policies }) => {
-                provider.clock_skew = policies.provider.clock_skew;
+            Partner::OidcProvider(Table { description: provider, policies }) => {
                 let domains = policies.provider.scopes.iter().map(|scope| scope.to_lowercase()).collect();
                 let listing = Listing { names: provider.name.clone(), domains, ..Listing::default() };
                 let listing = listing.searchable(std::slice::from_ref(&id));

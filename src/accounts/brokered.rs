@@ -65,8 +65,10 @@ impl Accounts {
                 Some(owner) if entry_id(&owner) == entry_id(&earlier) => {
                     return taken(owner.first("uid").unwrap_or_default());
                 }
-                _ => self.directory.delete(&claim.dn).await?,
-            };
+                _ => {
+                    self.directory.delete(&claim.dn).await?;
+                }
+            }
         }
         self.directory.add(&claim).await?;
         match self.directory.get(&claim.dn).await? {

@@ -35,7 +35,7 @@ impl Factor {
         Ok((totp.secret().to_base32(), totp.to_url().map_err(|error| Refusal::unavailable("page", error))?))
     }
 
-    /// Names this factor without giving it away.
+    /// A fingerprint, which identifies this factor without revealing its secret.
     pub fn mark(&self) -> String {
         hashed(&to_hex(&self.secret))
     }
@@ -55,7 +55,9 @@ impl Factor {
             return true;
         }
         let position = self.recovery_hashes.iter().position(|hash| same(hash, &hashed(&code)));
-        position.map(|position| self.recovery_hashes.remove(position)).is_some()
+        let Some(position) = position else { return false };
+        self.recovery_hashes.remove(position);
+        true
     }
 
     fn totp(&self) -> Totp {
@@ -71,7 +73,8 @@ impl Accounts {
     /// Ends the account's sessions, which a password alone had opened. Gives the person as they are
     /// from now on, and the recovery codes.
     pub async fn add_factor(&self, account: &Account, mut factor: Factor) -> Result<(Person, Vec<String>)> {
-        let (entry, stamp) = (&account.entry, random_id());
+        let entry = &account.entry;
+        let stamp = random_id();
         let codes: Vec<_> =
             (0..RECOVERY_CODES).map(|_| [0; 3].map(|_| to_hex(&random_bytes::<2>())).join("-")).collect();
         factor.recovery_hashes = codes.iter().map(|code| hashed(&code.replace('-', ""))).collect();
@@ -90,9 +93,8 @@ impl Accounts {
 
     /// Of any number of callers with one code, one gets `true`.
     pub async fn spend_code(&self, entry: &Entry, code: &str, now: Time) -> Result<bool> {
-        let (Some(mut factor), Some(stored)) = (self.factor(entry)?, entry.first(SECOND_FACTOR)) else {
-            return Ok(false);
-        };
+        let Some(mut factor) = self.factor(entry)? else { return Ok(false) };
+        let Some(stored) = entry.first(SECOND_FACTOR) else { return Ok(false) };
         if !factor.spend(code, now) {
             return Ok(false);
         }

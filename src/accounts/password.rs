@@ -10,11 +10,13 @@ impl Accounts {
     /// The account, if the name and password are right.
     pub async fn verify_password(&self, login: &str, password: &str) -> Result<Option<Account>> {
         let Some(entry) = self.find(login).await?.filter(|entry| !is_brokered(entry)) else {
-            return self.directory.check_password(None, password).await.map(|_| None);
+            // The same work as for a real account, so that timing does not tell which names exist.
+            self.directory.check_password(None, password).await?;
+            return Ok(None);
         };
         let accepted = match (entry.source(), self.unseal::<String>(&entry, IMPORTED_PASSWORD)?) {
             (Some(source), _) => self.source_accepts(source, &entry, password).await?,
-            // An entry that has since been given a password is past its imported one.
+            // The imported hash counts only until the entry has a password of its own.
             (None, Some(hash)) if !entry.has_any("userPassword") => {
                 let accepted = !password.is_empty() && password::verify(Some(&hash), password).await?;
                 if accepted {
@@ -43,11 +45,8 @@ impl Accounts {
 
     /// The DN may have passed to someone else since the last sync, so its id is checked first.
     async fn source_accepts(&self, name: &str, entry: &Entry, password: &str) -> Result<bool> {
-        let (Some(source), Some(Ok(dn))) =
-            (self.sources.get(name), entry.first(SOURCE_ENTRY).map(str::parse))
-        else {
-            return Ok(false);
-        };
+        let Some(source) = self.sources.get(name) else { return Ok(false) };
+        let Some(Ok(dn)) = entry.first(SOURCE_ENTRY).map(str::parse) else { return Ok(false) };
         let id = source.user(&dn).await?.and_then(|theirs| source_id(name, &theirs));
         Ok(id.is_some() && id.as_deref() == entry_id(entry) && source.accepts(&dn, password).await?)
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use serde::Serialize;
 
 use super::schema::*;
-use super::{Accounts, DEFAULT_GROUP, check_login};
+use super::{Accounts, DEFAULT_GROUP, StoredAccount, check_login};
 use crate::base::error::{Refusal, Result};
 use crate::base::secret::short_digest;
 use crate::base::text::ignoring_case;
@@ -26,12 +26,7 @@ impl Accounts {
         let source =
             self.sources.get(name).ok_or_else(|| Refusal::not_found(format_args!("source `{name}`")))?;
         let theirs = source.users().await?;
-        let mut groups: HashMap<String, BTreeSet<String>> = HashMap::new();
-        for (dn, ours) in &source.settings.groups {
-            for member in source.members(&dn.parse().map_err(incomplete)?).await? {
-                groups.entry(member.key()).or_default().insert(ours.clone());
-            }
-        }
+        let mut groups = groups_by_member(source).await?;
         // A lost permission can hide an attribute as well as an entry.
         let username = &source.settings.username_attribute;
         if !theirs.iter().any(|entry| unique_id(entry).is_some() && entry.first(username).is_some()) {
@@ -41,23 +36,21 @@ impl Accounts {
         }
 
         let mut uses: HashMap<String, usize> = HashMap::new();
-        theirs
-            .iter()
-            .filter_map(|entry| entry.first(username))
-            .for_each(|login| *uses.entry(ignoring_case(login)).or_default() += 1);
+        for login in theirs.iter().filter_map(|entry| entry.first(username)) {
+            *uses.entry(ignoring_case(login)).or_default() += 1;
+        }
         let stored = self.people(Filter::equals(SOURCE, name), usize::MAX).await?;
-        let mut stored: HashMap<_, _> = stored.into_iter().map(|entry| (entry.dn.key(), entry)).collect();
-        let (mut report, mut new, mut changed) = (SyncReport::default(), Vec::new(), Vec::new());
+        let mut unmatched: HashMap<_, _> =
+            stored.into_iter().map(|account| (account.dn.key(), account)).collect();
+        let mut report = SyncReport::default();
+        let mut new = Vec::new();
+        let mut changed = Vec::new();
         for entry in &theirs {
-            let (Some(id), Some(login)) = (source_id(name, entry), entry.first(username)) else { continue };
-            let wanted = self.mirror(
-                name,
-                source,
-                entry,
-                (&id, login),
-                groups.remove(&entry.dn.key()).unwrap_or_default(),
-            );
-            let old = stored.remove(&wanted.dn.key());
+            let Some(id) = source_id(name, entry) else { continue };
+            let Some(login) = entry.first(username) else { continue };
+            let own_groups = groups.remove(&entry.dn.key()).unwrap_or_default();
+            let wanted = self.mirror(name, source, entry, &id, login, own_groups);
+            let old = unmatched.remove(&wanted.dn.key());
             let keeps_login = old.as_ref().is_some_and(|old| old.has("uid", login));
             let is_usable = check_login(login).is_ok() && uses.get(&ignoring_case(login)) == Some(&1);
             if !keeps_login
@@ -66,38 +59,30 @@ impl Accounts {
                 report.skipped.push(login.into());
                 continue;
             }
+            let Some(old) = old else {
+                new.push(wanted);
+                continue;
+            };
             let mirrored =
                 STORED.map(|(_, ldap)| ldap).into_iter().chain(["uid", SOURCE_ENTRY, SOURCE_GROUP]);
-            match old.map(|old| (differences(&old, &wanted, mirrored), old)) {
-                None => new.push(wanted),
-                Some((changes, _)) if changes.is_empty() => report.unchanged += 1,
-                Some(update) => changed.push(update),
+            let changes = differences(&old, &wanted, mirrored);
+            if changes.is_empty() {
+                report.unchanged += 1;
+            } else {
+                changed.push((old, changes));
             }
         }
 
         // In this order a name that passes from one person to another is free when it is needed.
-        // A locked account stays, or its owner would come back unlocked.
-        for entry in stored.values().filter(|entry| !entry.is_locked()) {
-            let is_removed = match (entry.first(SECOND_FACTOR), entry.first(SOURCE_ENTRY)) {
-                (None, _) => self.directory.delete(&entry.dn).await?,
-                (Some(_), None) => false,
-                // Likewise a second factor is kept, in an entry under which no one can sign in.
-                (Some(_), Some(_)) => {
-                    let name = Change::Replace(
-                        "uid",
-                        vec![format!("absent-{}", entry_id(entry).unwrap_or_default())],
-                    );
-                    let cleared =
-                        [SOURCE_ENTRY, SOURCE_GROUP].map(|attribute| Change::Replace(attribute, Vec::new()));
-                    self.directory
-                        .modify(&entry.dn, cleared.into_iter().chain([name, new_stamp()]).collect())
-                        .await?
-                }
-            };
-            report.removed += usize::from(is_removed);
+        for account in unmatched.values() {
+            if self.retire(account).await? {
+                report.removed += 1;
+            }
         }
-        for (changes, entry) in changed {
-            report.updated += usize::from(self.directory.modify(&entry.dn, changes).await?);
+        for (account, changes) in changed {
+            if self.directory.modify(&account.dn, changes).await? {
+                report.updated += 1;
+            }
         }
         for batch in new.chunks(1000) {
             report.added += self.directory.add_all(batch.to_vec()).await?;
@@ -105,13 +90,37 @@ impl Accounts {
         Ok(report)
     }
 
-    /// Named by id, so that a rename is an ordinary change.
+    /// Removes an account that its source no longer has. False if it is left as it is.
+    async fn retire(&self, account: &StoredAccount) -> Result<bool> {
+        // A locked account stays, or its owner would come back unlocked.
+        if account.is_locked() {
+            return Ok(false);
+        }
+        if !account.has_second_factor() {
+            return self.directory.delete(&account.dn).await;
+        }
+        // Likewise a second factor is kept, in an entry under which no one can sign in.
+        let is_retired = account.first(SOURCE_ENTRY).is_none();
+        if is_retired {
+            return Ok(false);
+        }
+        let changes = vec![
+            Change::Replace(SOURCE_ENTRY, Vec::new()),
+            Change::Replace(SOURCE_GROUP, Vec::new()),
+            Change::Replace("uid", vec![format!("absent-{}", account.id().unwrap_or_default())]),
+            new_stamp(),
+        ];
+        self.directory.modify(&account.dn, changes).await
+    }
+
+    /// Our entry for one of theirs. It is named by id, so that a rename is an ordinary change.
     fn mirror(
         &self,
         name: &str,
         source: &ForeignDirectory,
         theirs: &Entry,
-        (id, login): (&str, &str),
+        id: &str,
+        login: &str,
         mut groups: BTreeSet<String>,
     ) -> Entry {
         let attributes =
@@ -123,6 +132,17 @@ impl Accounts {
             .with(SOURCE_GROUP, groups)
             .with(CENTRE, source.settings.centre.clone())
     }
+}
+
+/// Our names for the source's mapped groups, by the key of each member's DN.
+async fn groups_by_member(source: &ForeignDirectory) -> Result<HashMap<String, BTreeSet<String>>> {
+    let mut groups: HashMap<String, BTreeSet<String>> = HashMap::new();
+    for (dn, ours) in &source.settings.groups {
+        for member in source.members(&dn.parse().map_err(incomplete)?).await? {
+            groups.entry(member.key()).or_default().insert(ours.clone());
+        }
+    }
+    Ok(groups)
 }
 
 /// Our id for a user of a source, unless Active Directory marks them as disabled or as a machine.

@@ -134,8 +134,9 @@ impl UserFields {
         let profile = one_of("profile", &self.profile, &User::PROFILES)?;
         let class = one_of("class_of_service", &self.class_of_service, &User::CLASSES)?
             .map(|class| class.to_uppercase());
-        let flag = |flag: Option<bool>| flag.map(|flag| flag.to_string().to_uppercase());
-        let set = |flag: Option<bool>| flag.map(|flag| String::from(if flag { "TRUE" } else { "" }));
+        let true_or_false = |flag: Option<bool>| flag.map(|flag| flag.to_string().to_uppercase());
+        let true_or_absent =
+            |flag: Option<bool>| flag.map(|flag| String::from(if flag { "TRUE" } else { "" }));
         for (field, ldap, value) in [
             ("name", "givenName", &self.name),
             ("surname", "sn", &self.surname),
@@ -148,9 +149,9 @@ impl UserFields {
             ("profile", PROFILE, &profile),
             ("class_of_service", CLASS_OF_SERVICE, &class),
             ("centre", CENTRE, &self.centre),
-            ("need_user_account", NEED_ACCOUNT, &flag(self.need_user_account)),
-            ("domain_admin", DOMAIN_ADMIN, &set(self.domain_admin)),
-            ("locked", LOCKED, &set(self.locked)),
+            ("need_user_account", NEED_ACCOUNT, &true_or_false(self.need_user_account)),
+            ("domain_admin", DOMAIN_ADMIN, &true_or_absent(self.domain_admin)),
+            ("locked", LOCKED, &true_or_absent(self.locked)),
         ] {
             if let Some(value) = value {
                 entry.set(ldap, clean(field, std::slice::from_ref(value))?);
@@ -174,10 +175,8 @@ impl UserFields {
             }
             // An entry that others named by its `cn` must keep it.
             if !entry.dn.name().0.eq_ignore_ascii_case("cn") {
-                entry.set(
-                    "cn",
-                    vec![Some(User::of(&entry).full_name()).filter(|name| !name.is_empty()).unwrap_or(login)],
-                );
+                let full_name = User::of(&entry).full_name();
+                entry.set("cn", vec![if full_name.is_empty() { login } else { full_name }]);
             }
         }
         if !is_own(old) && (self.password.is_some() || entry.values("mail") != old.values("mail")) {

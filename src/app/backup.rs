@@ -12,9 +12,9 @@ use std::path::{Path, PathBuf};
 use aws_lc_rs::digest;
 use serde::{Deserialize, Serialize};
 
-use crate::accounts::Accounts;
 use crate::accounts::import::own::{LostPasswords, transplant};
-use crate::base::error::{AnyResult, Result};
+use crate::accounts::{Accounts, entry_id};
+use crate::base::error::{AnyResult, Refusal, Result};
 use crate::base::files::{self, Readers};
 use crate::config::Config;
 use crate::crypto::keys::MasterKey;
@@ -44,7 +44,7 @@ pub async fn create(config: &Config, folder: &Path) -> AnyResult<Copied> {
         .into());
     }
     let draft = folder.with_file_name(format!(".{}.draft", crate::base::secret::random_id()));
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(&draft).map_err(at(folder))?;
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(&draft).map_err(naming(folder))?;
     let filled = async {
         let master = MasterKey::open(&config.keys_dir())?;
         let source = Directory::open(config)?;
@@ -52,36 +52,43 @@ pub async fn create(config: &Config, folder: &Path) -> AnyResult<Copied> {
             copy(&source, &Accounts::over(Directory::embedded(&draft.join(DIRECTORY))?, master)).await?;
         // Keys come second, so that they cover whatever the entries refer to.
         copy_keys(&config.keys_dir(), &draft.join(KEYS))?;
-        let sums = below(&draft)?.into_iter().map(|name| Ok((name.clone(), checksum(&draft.join(name))?)));
+        let sums =
+            files_below(&draft)?.into_iter().map(|name| Ok((name.clone(), checksum(&draft.join(name))?)));
         let manifest = Manifest { version: VERSION, sha256: sums.collect::<AnyResult<_>>()? };
         files::replace(&draft.join(MANIFEST), toml::to_string(&manifest)?.as_bytes(), Readers::Owner)?;
-        fs::rename(&draft, folder).map_err(at(folder))?;
+        fs::rename(&draft, folder).map_err(naming(folder))?;
         Ok(Copied { entries, warnings: Vec::new() })
     };
-    filled.await.inspect_err(|_| drop(fs::remove_dir_all(&draft)))
+    let outcome = filled.await;
+    if outcome.is_err() {
+        let _ = fs::remove_dir_all(&draft);
+    }
+    outcome
 }
 
 /// Overwrites nothing, so it can be run again after a failure.
 pub async fn restore(config: &Config, folder: &Path) -> AnyResult<Copied> {
     let path = folder.join(MANIFEST);
-    let text = files::read_text(&path, files::SMALL).map_err(at(&path))?;
+    let text = files::read_text(&path, files::SMALL).map_err(naming(&path))?;
     let version = toml::from_str::<toml::Table>(&text)
-        .map_err(at(&path))?
+        .map_err(naming(&path))?
         .get("version")
         .and_then(toml::Value::as_integer);
     if version > Some(VERSION.into()) {
         return Err("this backup is from a newer fedgate".into());
     }
-    let manifest: Manifest = toml::from_str(&text).map_err(at(&path))?;
-    let keys =
-        below(&folder.join(KEYS))?.into_iter().chain([MASTER.into()]).map(|name| Path::new(KEYS).join(name));
+    let manifest: Manifest = toml::from_str(&text).map_err(naming(&path))?;
+    let keys = files_below(&folder.join(KEYS))?
+        .into_iter()
+        .chain([MASTER.into()])
+        .map(|name| Path::new(KEYS).join(name));
     let needed: Vec<_> = keys.chain([DIRECTORY.into()]).collect();
     for name in manifest.sha256.keys().chain(&needed) {
         if manifest.sha256.get(name) != Some(&checksum(&folder.join(name))?) {
             return Err(format!("{} is damaged; nothing was restored", folder.join(name).display()).into());
         }
     }
-    for name in below(&folder.join(KEYS))? {
+    for name in files_below(&folder.join(KEYS))? {
         let present = config.keys_dir().join(&name);
         if present.exists() && checksum(&present)? != checksum(&folder.join(KEYS).join(&name))? {
             return Err(format!(
@@ -133,10 +140,8 @@ async fn fill(config: &Config, database: &Path) -> AnyResult<Copied> {
             if present.is_none() {
                 lost.note(&entry);
             }
-            if let Some(other) =
-                present.filter(|other| crate::accounts::entry_id(other) != crate::accounts::entry_id(&entry))
-            {
-                return Err(crate::base::error::Refusal::conflict(format_args!(
+            if let Some(other) = present.filter(|other| entry_id(other) != entry_id(&entry)) {
+                return Err(Refusal::conflict(format_args!(
                     "{} is another person; nothing was copied",
                     other.dn
                 )));
@@ -160,31 +165,34 @@ async fn copy(source: &Directory, target: &Accounts) -> Result<usize> {
 }
 
 fn copy_keys(from: &Path, to: &Path) -> AnyResult {
-    for name in below(from)? {
-        let content = files::read(&from.join(&name), files::SMALL).map_err(at(&name))?;
-        files::create_once(&to.join(&name), &content).map_err(at(&to.join(&name)))?;
+    for name in files_below(from)? {
+        let content = files::read(&from.join(&name), files::SMALL).map_err(naming(&name))?;
+        files::create_once(&to.join(&name), &content).map_err(naming(&to.join(&name)))?;
     }
     Ok(())
 }
 
 /// The visible files at any depth, relative to `folder`.
-fn below(folder: &Path) -> AnyResult<Vec<PathBuf>> {
+fn files_below(folder: &Path) -> AnyResult<Vec<PathBuf>> {
     let mut names = Vec::new();
-    for entry in fs::read_dir(folder).map_err(at(folder))? {
+    for entry in fs::read_dir(folder).map_err(naming(folder))? {
         let entry = entry?;
         let name = PathBuf::from(entry.file_name());
-        match entry.path().is_dir() {
-            _ if name.to_string_lossy().starts_with('.') => {}
-            true => names.extend(below(&entry.path())?.into_iter().map(|inner| name.join(inner))),
-            false => names.push(name),
+        if name.to_string_lossy().starts_with('.') {
+            continue;
+        }
+        if entry.path().is_dir() {
+            names.extend(files_below(&entry.path())?.into_iter().map(|inner| name.join(inner)));
+        } else {
+            names.push(name);
         }
     }
     Ok(names)
 }
 
 fn checksum(path: &Path) -> AnyResult<String> {
-    let (mut file, mut sum) =
-        (fs::File::open(path).map_err(at(path))?, digest::Context::new(&digest::SHA256));
+    let mut file = fs::File::open(path).map_err(naming(path))?;
+    let mut sum = digest::Context::new(&digest::SHA256);
     let mut block = vec![0; 1 << 16];
     while let read @ 1.. = file.read(&mut block)? {
         sum.update(block.get(..read).unwrap_or_default());
@@ -192,7 +200,8 @@ fn checksum(path: &Path) -> AnyResult<String> {
     Ok(crate::base::text::to_hex(sum.finish().as_ref()))
 }
 
-fn at<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> String {
+/// Puts the path before an error.
+fn naming<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> String {
     move |problem| format!("{}: {problem}", path.display())
 }
 

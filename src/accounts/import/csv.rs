@@ -67,22 +67,22 @@ fn find_header(start: &[u8]) -> Option<(u8, usize, Vec<String>)> {
         let mut rows = rows.filter_map(|(number, row)| {
             Some((number + 1, row.ok()?.iter().map(String::from).collect::<Vec<_>>()))
         });
-        // Below the first row, one telling cell among others may be a user's own data.
+        // Below the first row, a lone cell that looks like a header may be a user's own data.
         let is_header = |(number, names): &(usize, Vec<String>)| {
             let known: Vec<_> = names.iter().filter_map(|name| column(name)).collect();
-            known.contains(&"username") && (*number == 1 || names.len() == 1 || known.len() > 1)
+            known.contains(&Column::Username) && (*number == 1 || names.len() == 1 || known.len() > 1)
         };
         rows.find(is_header).map(|(count, names)| (separator, count, names))
     };
     b"|\t;,".iter().copied().filter_map(under).max_by_key(|(_, _, names)| names.len())
 }
 
-fn column(header: &str) -> Option<&'static str> {
+fn column(header: &str) -> Option<Column> {
     let plain: String = ignoring_accents(header).chars().filter(char::is_ascii_alphanumeric).collect();
     COLUMNS.iter().find(|(_, names)| names.split(' ').any(|name| name == plain)).map(|(column, _)| *column)
 }
 
-fn user(columns: &[Option<&str>], row: &csv::StringRecord) -> Result<Incoming, String> {
+fn user(columns: &[Option<Column>], row: &csv::StringRecord) -> Result<Incoming, String> {
     if row.len() == 1 && columns.len() > 2 {
         return Err(format!(
             "the row has one cell under a header of {}; remove it if it is no user",
@@ -115,58 +115,76 @@ fn user(columns: &[Option<&str>], row: &csv::StringRecord) -> Result<Incoming, S
                     .collect(),
             )
         };
-        let flag = || match ignoring_accents(&plain).as_str() {
+        let flag = |name: &str| match ignoring_accents(&plain).as_str() {
             "true" | "yes" | "y" | "1" | "x" | "vrai" | "oui" => Ok(Some(true)),
             "false" | "no" | "n" | "0" | "faux" | "non" => Ok(Some(false)),
-            _ => Err(format!("`{column}` must be yes or no, not {plain:?}")),
+            _ => Err(format!("`{name}` must be yes or no, not {plain:?}")),
         };
         let fields = &mut user.fields;
         match column {
-            "username" => user.login = plain,
-            "password" => user.take_password(cell)?,
-            "name" => fields.name = text,
-            "surname" => fields.surname = text,
-            "email" => fields.email = text,
-            "street" => fields.address.street = text,
-            "zip" => fields.address.zip = text,
-            "state" => fields.address.state = text,
-            "city" => fields.address.city = text,
-            "country" => fields.address.country = text,
-            "profile" => fields.profile = text,
-            "class_of_service" => fields.class_of_service = text,
-            "centre" => fields.centre = text,
-            "backups" => fields.backups = list(),
-            "groups" => fields.groups = list(),
-            "need_user_account" => fields.need_user_account = flag()?,
-            _ => fields.locked = flag()?,
+            Column::Username => user.login = plain,
+            Column::Password => user.take_password(cell)?,
+            Column::Name => fields.name = text,
+            Column::Surname => fields.surname = text,
+            Column::Email => fields.email = text,
+            Column::Street => fields.address.street = text,
+            Column::Zip => fields.address.zip = text,
+            Column::State => fields.address.state = text,
+            Column::City => fields.address.city = text,
+            Column::Country => fields.address.country = text,
+            Column::Profile => fields.profile = text,
+            Column::ClassOfService => fields.class_of_service = text,
+            Column::Centre => fields.centre = text,
+            Column::Backups => fields.backups = list(),
+            Column::Groups => fields.groups = list(),
+            Column::NeedUserAccount => fields.need_user_account = flag("need_user_account")?,
+            Column::Locked => fields.locked = flag("locked")?,
         }
     }
-    user.fields
-        .password
-        .as_deref()
-        .map(crate::accounts::check_password)
-        .transpose()
-        .map_err(|refusal| refusal.detail)?;
+    if let Some(password) = &user.fields.password {
+        crate::accounts::check_password(password).map_err(|refusal| refusal.detail)?;
+    }
     Ok(user)
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Column {
+    Username,
+    Name,
+    Surname,
+    Password,
+    Email,
+    Street,
+    Zip,
+    State,
+    City,
+    Country,
+    Profile,
+    ClassOfService,
+    Centre,
+    Backups,
+    Groups,
+    NeedUserAccount,
+    Locked,
+}
+
 /// Each column with the headers that mean it, without case, accents or punctuation.
-const COLUMNS: [(&str, &str); 17] = [
-    ("username", "username login uid user identifiant"),
-    ("name", "name givenname firstname prenom"),
-    ("surname", "surname lastname familyname sn nom"),
-    ("password", "password userpassword motdepasse"),
-    ("email", "email mail emailaddress emailcontact courriel"),
-    ("street", "street address adresse"),
-    ("zip", "zip zipcode postalcode postcode codepostal"),
-    ("state", "state region"),
-    ("city", "city town ville"),
-    ("country", "country pays"),
-    ("profile", "profile profil"),
-    ("class_of_service", "classofservice"),
-    ("centre", "centre center"),
-    ("backups", "backups"),
-    ("groups", "groups group groupes"),
-    ("need_user_account", "needuseraccount"),
-    ("locked", "locked"),
+const COLUMNS: [(Column, &str); 17] = [
+    (Column::Username, "username login uid user identifiant"),
+    (Column::Name, "name givenname firstname prenom"),
+    (Column::Surname, "surname lastname familyname sn nom"),
+    (Column::Password, "password userpassword motdepasse"),
+    (Column::Email, "email mail emailaddress emailcontact courriel"),
+    (Column::Street, "street address adresse"),
+    (Column::Zip, "zip zipcode postalcode postcode codepostal"),
+    (Column::State, "state region"),
+    (Column::City, "city town ville"),
+    (Column::Country, "country pays"),
+    (Column::Profile, "profile profil"),
+    (Column::ClassOfService, "classofservice"),
+    (Column::Centre, "centre center"),
+    (Column::Backups, "backups"),
+    (Column::Groups, "groups group groupes"),
+    (Column::NeedUserAccount, "needuseraccount"),
+    (Column::Locked, "locked"),
 ];

@@ -27,7 +27,10 @@ pub(super) fn items(
     input: Box<dyn BufRead>,
     notes: &mut Vec<String>,
 ) -> Items<'static> {
-    let (mut names, mut memberships, mut own_base) = (Vec::new(), HashMap::<_, Vec<usize>>::new(), None);
+    let mut names = Vec::new();
+    // For each member, the positions of its groups in `names`.
+    let mut memberships = HashMap::<_, Vec<usize>>::new();
+    let mut own_base = None;
     let mut has_schema = false;
     for (_, entry) in reader(ahead)
         .take_while(|record| !matches!(record, Err((_, problem)) if problem.starts_with("cannot")))
@@ -43,7 +46,9 @@ pub(super) fn items(
             .iter()
             .chain(entry.values("member"))
             .filter_map(|member| member.parse().ok());
-        members.for_each(|member| memberships.entry(compact(&member)).or_default().push(names.len()));
+        for member in members {
+            memberships.entry(compact(&member)).or_default().push(names.len());
+        }
         names.push(group);
     }
     if has_schema {
@@ -54,23 +59,21 @@ pub(super) fn items(
         let is_in_unit =
             |base: &&Dn| UNITS.iter().any(|unit| entry.dn.lineage().any(|dn| dn == base.child("ou", unit)));
         let is_person = dialect.person_classes.iter().any(|class| entry.has("objectClass", class));
-        let item = match (entry.first("changetype").unwrap_or("add"), own_base.as_ref().filter(is_in_unit)) {
-            _ if is_schema(&entry) => Item::Ignored,
-            ("add", Some(base)) => Item::Own(entry, base.clone()),
-            ("add", None) if is_person => {
-                let groups = memberships
-                    .get(&compact(&entry.dn))
-                    .into_iter()
-                    .flatten()
-                    .filter_map(|&position| names.get(position).cloned());
-                Item::User(
-                    (dialect.read_person)(&entry, groups.collect())
-                        .map_err(|problem| (line, problem))?
-                        .into(),
-                )
-            }
-            ("add", None) => group_of(&entry.dn).map_or(Item::Ignored, Item::Group),
-            (other, _) => return Err((line, format!("`changetype: {other}` is a change, not an export"))),
+        if is_schema(&entry) {
+            return Ok((line, Item::Ignored));
+        }
+        if let Some(change) = entry.first("changetype").filter(|change| *change != "add") {
+            return Err((line, format!("`changetype: {change}` is a change, not an export")));
+        }
+        let item = if let Some(base) = own_base.as_ref().filter(is_in_unit) {
+            Item::Own(entry, base.clone())
+        } else if is_person {
+            let positions = memberships.get(&compact(&entry.dn)).into_iter().flatten();
+            let groups = positions.filter_map(|&position| names.get(position).cloned()).collect();
+            let user = (dialect.read_person)(&entry, groups).map_err(|problem| (line, problem))?;
+            Item::User(user.into())
+        } else {
+            group_of(&entry.dn).map_or(Item::Ignored, Item::Group)
         };
         Ok((line, item))
     }))
@@ -80,6 +83,7 @@ fn is_schema(entry: &Entry) -> bool {
     entry.dn.name().1.eq_ignore_ascii_case("schema") && entry.dn.lineage().count() == 1
 }
 
+/// A short digest in place of the name, since one is held for every member in the file.
 fn compact(dn: &Dn) -> Option<[u8; 16]> {
     sha256(dn.key()).as_ref().first_chunk().copied()
 }

@@ -1,4 +1,4 @@
-//! Any line ending as LF, without which the readers miss lines or miscount them.
+//! Turns CR and CRLF into LF. Without that the CSV and LDIF readers miss lines or miscount them.
 
 use std::io::Read;
 
@@ -13,9 +13,13 @@ impl<R: Read> Read for Lines<R> {
             let read = self.input.read(buffer)?;
             let mut kept = Vec::with_capacity(read);
             for &byte in buffer.iter().take(read) {
-                let is_second_half =
-                    std::mem::replace(&mut self.after_return, byte == b'\r') && byte == b'\n';
-                kept.extend((!is_second_half).then_some(if byte == b'\r' { b'\n' } else { byte }));
+                match byte {
+                    b'\r' => kept.push(b'\n'),
+                    // The second half of CRLF.
+                    b'\n' if self.after_return => {}
+                    other => kept.push(other),
+                }
+                self.after_return = byte == b'\r';
             }
             if read == 0 || !kept.is_empty() {
                 return kept.as_slice().read(buffer);

@@ -2,12 +2,13 @@
 //!
 //! A file is read twice, one record at a time: first for faults, then, if there are none, to write.
 
+mod check;
 mod csv;
 mod ldif;
 mod lines;
 pub mod own;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
@@ -16,13 +17,12 @@ use encoding_rs::Encoding;
 use serde::Serialize;
 
 pub use self::ldif::LdifDialect;
-use self::own::{LostPasswords, transplant};
-use crate::accounts::management::{Action, Admin, check_group_name};
+use self::own::transplant;
+use crate::accounts::management::{Action, Admin};
 use crate::accounts::schema::{IMPORTED_PASSWORD, MEMBER_OF, differences};
 use crate::accounts::{Accounts, DEFAULT_GROUP, StoredAccount, UserFields, check_login, is_own};
-use crate::base::error::{Kind, Refusal, Result};
+use crate::base::error::{Refusal, Result};
 use crate::base::text::ignoring_case;
-use crate::config::is_plain_name;
 use crate::storage::directory::ldif::Fault;
 use crate::storage::directory::{Change, Dn, Entry, GLOBAL, password};
 
@@ -83,111 +83,33 @@ impl Import<'_> {
     pub async fn run(&self) -> Result<ImportReport> {
         // Our own export carries entries of every kind, with every grant.
         self.admin.require_domain()?;
-        let (outcome, groups) = self.check().await?;
-        if self.dry_run || !outcome.faults.is_empty() {
-            return Ok(outcome);
+        let (report, groups) = self.check().await?;
+        if self.dry_run || !report.faults.is_empty() {
+            return Ok(report);
         }
         let mut spellings = HashMap::new();
         for group in groups {
             spellings.insert(ignoring_case(&group), self.admin.ensure_group(&group).await?);
         }
         self.write(&spellings).await?;
-        let counts = format!("{} added, {} updated", outcome.added, outcome.updated);
-        if outcome.added + outcome.updated > 0 {
+        let counts = format!("{} added, {} updated", report.added, report.updated);
+        if report.added + report.updated > 0 {
             self.admin
                 .record("import", &self.path.file_name().unwrap_or_default().to_string_lossy(), None, &counts)
                 .await?;
         }
-        Ok(outcome)
-    }
-
-    /// What a run would do, and the groups that it needs.
-    async fn check(&self) -> Result<(ImportReport, BTreeSet<String>)> {
-        let (mut outcome, mut groups, mut first_lines) =
-            (ImportReport::default(), BTreeSet::new(), HashMap::new());
-        let mut lost = LostPasswords::default();
-        for (count, item) in self.items(&mut outcome.notes)?.enumerate() {
-            (self.progress)("checked", count);
-            let (line, verdict) = match item {
-                Err((line, problem)) => (line, Err(Refusal::invalid("import", problem))),
-                Ok((line, Item::Ignored)) => (line, Ok(&mut outcome.ignored)),
-                Ok((line, Item::Group(group))) => {
-                    (line, note_groups(&mut groups, [&group]).map(|()| &mut outcome.groups))
-                }
-                Ok((line, Item::Own(entry, base))) => {
-                    let directory = self.admin.accounts.directory();
-                    let exists = directory.get(&entry.dn.moved(&base, directory.base())).await?.is_some();
-                    if !exists {
-                        lost.note(&entry);
-                    }
-                    let opens = |name| {
-                        self.admin
-                            .accounts
-                            .unseal::<serde_json::Value>(&entry, name)
-                            .map(drop)
-                            .map_err(|cause| Refusal { kind: Kind::Invalid, ..cause })
-                    };
-                    let readable = self.sealed_attributes().chain([IMPORTED_PASSWORD]).try_for_each(opens);
-                    (
-                        line,
-                        readable.map(|()| if exists { &mut outcome.unchanged } else { &mut outcome.added }),
-                    )
-                }
-                Ok((line, Item::User(user))) => {
-                    let key = crate::base::secret::sha256(ignoring_case(&user.login))
-                        .as_ref()
-                        .first_chunk::<12>()
-                        .copied();
-                    let plan = match first_lines.insert(key, line) {
-                        Some(earlier) => Err(Refusal::invalid(
-                            "import",
-                            format_args!("{:?} is on line {earlier} too", user.login),
-                        )),
-                        None => note_groups(&mut groups, user.fields.groups.iter().flatten())
-                            .and(self.plan(&user, &HashMap::new()).await),
-                    };
-                    let counter = match plan {
-                        Ok(Plan::Add(_)) => Ok(&mut outcome.added),
-                        Ok(Plan::Change(_, changes)) if changes.is_empty() => Ok(&mut outcome.unchanged),
-                        Ok(Plan::Change(..)) => Ok(&mut outcome.updated),
-                        Err(fault) => Err(fault),
-                    };
-                    (line, counter)
-                }
-            };
-            match verdict {
-                Ok(counter) => *counter += 1,
-                Err(outage) if outage.kind == Kind::Unavailable => return Err(outage),
-                Err(fault) => {
-                    outcome.faults.push(format!("{}:{line}: {}", self.path.display(), fault.detail))
-                }
-            }
-            if outcome.faults.len() == MAX_FAULTS {
-                outcome.faults.push(format!("stopped after {MAX_FAULTS} faults"));
-                break;
-            }
-        }
-        outcome.groups = groups.len();
-        outcome.notes.extend(lost.warning(self.admin.config));
-        if outcome.faults.is_empty()
-            && outcome.added + outcome.updated + outcome.unchanged + outcome.groups + outcome.ignored == 0
-        {
-            outcome.faults.push(format!(
-                "{}:1: the file holds no record (lines must end in LF or CRLF)",
-                self.path.display()
-            ));
-        }
-        Ok((outcome, groups))
+        Ok(report)
     }
 
     async fn write(&self, spellings: &HashMap<String, String>) -> Result<()> {
-        let (accounts, mut batch) = (self.admin.accounts, Vec::new());
+        let accounts = self.admin.accounts;
+        let mut batch = Vec::new();
         for (count, item) in self.items(&mut Vec::new())?.enumerate() {
             (self.progress)("written", count);
-            match item
-                .map_err(|(line, _)| Refusal::conflict(format_args!("the file has changed at line {line}")))?
-                .1
-            {
+            let (_, item) = item.map_err(|(line, _)| {
+                Refusal::conflict(format_args!("the file has changed at line {line}"))
+            })?;
+            match item {
                 Item::Own(entry, base) => batch.push(transplant(accounts, entry, &base)?),
                 Item::User(user) => match self.plan(&user, spellings).await? {
                     Plan::Add(mut entry) => {
@@ -268,14 +190,12 @@ impl Import<'_> {
         let is_ldif = self.path.extension().is_some_and(|e| e.eq_ignore_ascii_case("ldif"))
             || first.starts_with("dn:")
             || first.starts_with("version:");
-        let items = match is_ldif {
-            true => ldif::items(
-                self.dialect,
-                self.open().map_err(unreadable)?,
-                self.open().map_err(unreadable)?,
-                notes,
-            ),
-            false => csv::items(self.open().map_err(unreadable)?, notes),
+        let input = self.open().map_err(unreadable)?;
+        let items = if is_ldif {
+            let ahead = self.open().map_err(unreadable)?;
+            ldif::items(self.dialect, ahead, input, notes)
+        } else {
+            csv::items(input, notes)
         };
         Ok(Box::new(items.map(|item| {
             let (line, mut item) = item?;
@@ -299,6 +219,7 @@ impl Import<'_> {
     }
 }
 
+/// What importing one user comes to.
 enum Plan {
     Add(Entry),
     Change(Entry, Vec<Change>),
@@ -343,22 +264,4 @@ impl Incoming {
     }
 }
 
-fn note_groups<'a>(all: &mut BTreeSet<String>, groups: impl IntoIterator<Item = &'a String>) -> Result<()> {
-    for group in groups {
-        let parts = group.split_once('/').filter(|(centre, _)| is_plain_name(centre));
-        check_group_name(
-            parts
-                .ok_or_else(|| {
-                    Refusal::invalid("import", format_args!("{group:?} is not a group such as Centre/name"))
-                })?
-                .1,
-        )?;
-        if !all.contains(group) {
-            all.insert(group.clone());
-        }
-    }
-    Ok(())
-}
-
 const BATCH: usize = 1000;
-const MAX_FAULTS: usize = 200;

@@ -53,14 +53,14 @@ impl Admin<'_> {
     pub async fn record(&self, action: &str, target: &str, centre: Option<&str>, detail: &str) -> Result<()> {
         // The log line stands even if the directory fails between the change and its record.
         tracing::info!(actor = self.caller.name, action, target, centre, detail, "audit");
-        let (actor, centre) = (self.caller.name.clone(), centre.map(Into::into));
+
         let event = Event {
             id: random_id(),
             time: self.now,
-            actor,
+            actor: self.caller.name.clone(),
             action: action.into(),
             target: target.into(),
-            centre,
+            centre: centre.map(Into::into),
             detail: detail.into(),
         };
         self.accounts.directory().add_record(&event).await.map(drop)

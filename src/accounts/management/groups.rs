@@ -8,10 +8,11 @@ use crate::config::{PLAIN_NAME_REMEDY, is_plain_name};
 use crate::storage::directory::{Change, Dn, Entry, Filter, GLOBAL, List};
 
 impl Admin<'_> {
-    /// GLOBAL included.
+    /// The names of all Centres and GLOBAL, sorted.
     pub async fn centres(&self) -> Result<Vec<String>> {
         self.require_any()?;
-        let (directory, root) = (self.accounts.directory(), self.accounts.directory().unit("groups"));
+        let directory = self.accounts.directory();
+        let root = directory.unit("groups");
         let units =
             directory.search_names(&root, Filter::equals("objectClass", "organizationalUnit")).await?;
         let mut names: Vec<String> =
@@ -28,7 +29,8 @@ impl Admin<'_> {
                 format_args!("{name:?} cannot name a Centre; {PLAIN_NAME_REMEDY}"),
             ));
         }
-        let (directory, dn) = (self.accounts.directory(), self.centre_dn(name));
+        let directory = self.accounts.directory();
+        let dn = self.centre_dn(name);
         if !directory.add(&Entry::new(dn.clone(), &["organizationalUnit"])).await? {
             return Err(Refusal::conflict(format_args!("Centre {name} exists already")));
         }
@@ -55,6 +57,7 @@ impl Admin<'_> {
         self.record("centre.delete", &name, Some(&name), "").await
     }
 
+    /// The names of a Centre's groups. A directory keeps them in no order, so all are read and sorted.
     pub async fn groups(&self, centre: &str) -> Result<Vec<String>> {
         if centre.eq_ignore_ascii_case(GLOBAL) {
             self.require_any()?
@@ -74,12 +77,8 @@ impl Admin<'_> {
         self.require_centre(centre)?;
         check_group_name(name)?;
         let centre = self.existing_centre(centre).await?;
-        if !self
-            .accounts
-            .directory()
-            .add(&Entry::new(self.centre_dn(&centre).child("cn", name), &[CLASS]))
-            .await?
-        {
+        let group = Entry::new(self.centre_dn(&centre).child("cn", name), &[CLASS]);
+        if !self.accounts.directory().add(&group).await? {
             return Err(Refusal::conflict(format_args!("group {centre}/{name} exists already")));
         }
         self.record("group.create", &format!("{centre}/{name}"), Some(&centre), "").await
@@ -140,11 +139,11 @@ impl Admin<'_> {
     /// Makes the Centre and the group where they are missing, and gives the directory's spelling.
     pub async fn ensure_group(&self, group: &str) -> Result<String> {
         let (centre, name) = group.split_once('/').unwrap_or_default();
-        let unless_there = |made: Result<()>| {
+        let ignoring_conflict = |made: Result<()>| {
             made.or_else(|refusal| if refusal.kind == Kind::Conflict { Ok(()) } else { Err(refusal) })
         };
-        unless_there(self.create_centre(centre).await)?;
-        unless_there(self.create_group(centre, name).await)?;
+        ignoring_conflict(self.create_centre(centre).await)?;
+        ignoring_conflict(self.create_group(centre, name).await)?;
         self.existing_group(group).await
     }
 
@@ -160,10 +159,11 @@ impl Admin<'_> {
 
     /// A Centre that can be a home, as the directory spells it.
     pub async fn home_centre(&self, name: &str) -> Result<String> {
-        match self.existing_centre(name).await? {
-            name if name == GLOBAL => Err(Refusal::invalid("centre", "GLOBAL only holds groups")),
-            name => Ok(name),
+        let name = self.existing_centre(name).await?;
+        if name == GLOBAL {
+            return Err(Refusal::invalid("centre", "GLOBAL only holds groups"));
         }
+        Ok(name)
     }
 
     async fn existing_centre(&self, name: &str) -> Result<String> {
@@ -179,7 +179,8 @@ impl Admin<'_> {
 
     /// Members go first, so that an interrupted run leaves no one with a group that cannot be seen.
     async fn drop_group(&self, centre: &str, name: &str) -> Result<()> {
-        let (directory, group) = (self.accounts.directory(), format!("{centre}/{name}"));
+        let directory = self.accounts.directory();
+        let group = format!("{centre}/{name}");
         for member in
             directory.search_names(&directory.unit("people"), Filter::equals(MEMBER_OF, &group)).await?
         {
@@ -194,17 +195,17 @@ impl Admin<'_> {
 }
 
 pub fn check_group_name(name: &str) -> Result<()> {
-    match (1..=128).contains(&name.len())
+    let is_valid = (1..=128).contains(&name.len())
         && name.trim() == name
         && !name.chars().all(|c| c == '.')
-        && !name.contains(|c: char| c.is_control() || c == '/')
-    {
-        true => Ok(()),
-        false => Err(Refusal::invalid(
+        && !name.contains(|c: char| c.is_control() || c == '/');
+    if !is_valid {
+        return Err(Refusal::invalid(
             "group",
             "a group's name has 1 to 128 bytes, and no `/`, control character or outer space",
-        )),
+        ));
     }
+    Ok(())
 }
 
 const CLASS: &str = "fedgateGroup";

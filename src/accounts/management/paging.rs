@@ -49,10 +49,8 @@ impl Paging {
     /// One more than the page, which tells whether another follows.
     fn positions(&self) -> std::ops::Range<usize> {
         let start = self.offset.unwrap_or(0).min(MAX_OFFSET);
-        start
-            ..start
-                + if self.everything { MAX_OFFSET } else { self.limit.unwrap_or(50).clamp(1, MAX_PAGE) }
-                + 1
+        let size = if self.everything { MAX_OFFSET } else { self.limit.unwrap_or(50).clamp(1, MAX_PAGE) };
+        start..start + size + 1
     }
 
     /// `items` are those at [`Self::positions`].

@@ -141,13 +141,15 @@ pub fn run(config: &Path, command: Command, output: Output, now: Time) -> AnyRes
         match command {
             Command::User(command) => user::run(admin, *command, output).await?,
             Command::Centre(Centre::Add { name }) => {
-                admin.create_centre(&name).await.map(|()| output.done(format_args!("added {name}")))?
+                admin.create_centre(&name).await?;
+                output.done(format_args!("added {name}"));
             }
             Command::Centre(Centre::List) => {
                 output.show(&admin.centres().await?, |names| names.iter().for_each(say))
             }
             Command::Centre(Centre::Remove { name }) => {
-                admin.delete_centre(&name).await.map(|()| output.done(format_args!("removed {name}")))?
+                admin.delete_centre(&name).await?;
+                output.done(format_args!("removed {name}"));
             }
             Command::Group(command) => group(admin, command, output).await?,
             Command::Quota(command) => quota(admin, command, output).await?,
@@ -179,19 +181,22 @@ async fn group(admin: &Admin<'_>, command: Group, output: Output) -> AnyResult {
         Ok(group.split_once('/').ok_or("write a group as Centre/name or GLOBAL/name")?)
     }
     let set_member = async |group: &str, username: &str, is_member| -> AnyResult {
-        admin.set_member(parts(group)?.0, parts(group)?.1, username, is_member).await?;
+        let (centre, name) = parts(group)?;
+        admin.set_member(centre, name, username, is_member).await?;
         output.done(format_args!("{username} is {} {group}", if is_member { "in" } else { "not in" }));
         Ok(())
     };
     match command {
-        Group::Add { group } => admin
-            .create_group(parts(&group)?.0, parts(&group)?.1)
-            .await
-            .map(|()| output.done(format_args!("added {group}")))?,
-        Group::Remove { group } => admin
-            .delete_group(parts(&group)?.0, parts(&group)?.1)
-            .await
-            .map(|()| output.done(format_args!("removed {group}")))?,
+        Group::Add { group } => {
+            let (centre, name) = parts(&group)?;
+            admin.create_group(centre, name).await?;
+            output.done(format_args!("added {group}"));
+        }
+        Group::Remove { group } => {
+            let (centre, name) = parts(&group)?;
+            admin.delete_group(centre, name).await?;
+            output.done(format_args!("removed {group}"));
+        }
         Group::List { centre } => {
             output.show(&admin.groups(&centre).await?, |names| names.iter().for_each(say))
         }
@@ -245,7 +250,7 @@ async fn quota(admin: &Admin<'_>, command: Quota, output: Output) -> AnyResult {
 
 async fn import(admin: &Admin<'_>, arguments: ImportArguments, output: Output) -> AnyResult {
     let ImportArguments { path, dry_run, centre, encoding, network } = arguments;
-    let outcome = if path.is_dir() {
+    let report = if path.is_dir() {
         let only = admin.config.networks.keys().next().filter(|_| admin.config.networks.len() == 1);
         openwis::import::fedlet::import(
             &path,
@@ -276,11 +281,11 @@ async fn import(admin: &Admin<'_>, arguments: ImportArguments, output: Output) -
         .run()
         .await?
     };
-    outcome.notes.iter().for_each(|text| note(format_args!("note: {text}")));
-    if !outcome.faults.is_empty() {
-        return Err(format!("{}\nnothing was imported", outcome.faults.join("\n")).into());
+    report.notes.iter().for_each(|text| note(format_args!("note: {text}")));
+    if !report.faults.is_empty() {
+        return Err(format!("{}\nnothing was imported", report.faults.join("\n")).into());
     }
-    output.show(&outcome, |import::ImportReport { added, updated, unchanged, ignored, .. }| {
+    output.show(&report, |import::ImportReport { added, updated, unchanged, ignored, .. }| {
         let start = if dry_run { "Dry run, nothing written" } else { "Imported" };
         say(format_args!(
             "{start}: {added} added, {updated} updated, {unchanged} unchanged, {ignored} ignored"

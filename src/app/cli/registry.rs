@@ -96,15 +96,15 @@ pub fn run(
     Command::Init { short_name, name, email, country }: Command,
     clock: Clock,
 ) -> AnyResult {
-    let (password, now) = (user::read_password()?, clock.now());
+    let password = user::read_password()?;
+    let now = clock.now();
     crate::accounts::check_password(&password)?;
     let gateway = assembly::open(config, clock)?;
     let registry = Registry::new(&gateway, Principal::operator(), now)?;
-    let (ipid, text) = (&registry.settings.ipid, |text: &str| Some(text.to_owned()));
-    let (org, mrn) = (
-        format!("urn:mrn:mcp:org:{ipid}:{short_name}"),
-        format!("urn:mrn:mcp:user:{ipid}:{short_name}:admin"),
-    );
+    let ipid = &registry.settings.ipid;
+    let text = |text: &str| Some(text.to_owned());
+    let org = format!("urn:mrn:mcp:org:{ipid}:{short_name}");
+    let mrn = format!("urn:mrn:mcp:user:{ipid}:{short_name}:admin");
     let url = registry
         .settings
         .network(&gateway.config)
@@ -152,9 +152,9 @@ pub fn run_pki(config: &Path, command: Pki, output: Output, now: Time) -> AnyRes
         let now = at.unwrap_or(now);
         let path = chain::build(&Certificate::read_all(file)?, &Certificate::read_all(chain)?, now)?;
         let [leaf, issuer, ..] = path.as_slice() else { return Err("the certificate has no issuer".into()) };
-        crl.as_ref()
-            .map(|crl| -> AnyResult { Ok(Crl::read(&read(crl)?, issuer)?.require_unlisted(leaf, now)?) })
-            .transpose()?;
+        if let Some(crl) = crl {
+            Crl::read(&read(crl)?, issuer)?.require_unlisted(leaf, now)?;
+        }
         let mut holder = Holder::read(&pki::parse(leaf)?);
         if matches!(output, Output::Text) {
             // It has a line of its own.
@@ -197,10 +197,10 @@ pub fn run_pki(config: &Path, command: Pki, output: Output, now: Time) -> AnyRes
         }
         Pki::Chain | Pki::Inspect { .. } => {
             let pki = keeper.open()?;
-            [&pki.root]
-                .into_iter()
-                .chain(pki.unrevoked().map(|authority| &authority.certificate))
-                .for_each(|c| c.to_pem().lines().for_each(say));
+            let authorities = pki.unrevoked().map(|authority| &authority.certificate);
+            for certificate in [&pki.root].into_iter().chain(authorities) {
+                certificate.to_pem().lines().for_each(say);
+            }
             return Ok(());
         }
     }

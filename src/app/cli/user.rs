@@ -130,7 +130,8 @@ pub async fn run(admin: &Admin<'_>, command: Command, output: Output) -> AnyResu
         Command::Lock { username } => update(&username, locking(true), "locked").await?,
         Command::Unlock { username } => update(&username, locking(false), "unlocked").await?,
         Command::Remove { username } => {
-            admin.remove_user(&username).await.map(|()| output.done(format_args!("removed {username}")))?
+            admin.remove_user(&username).await?;
+            output.done(format_args!("removed {username}"));
         }
         Command::Favourites { username, set: None } => {
             Output::Json.fields(&admin.favourites(&username).await?)

@@ -43,6 +43,7 @@ pub struct Quota {
     pub reason: Option<String>,
 }
 
+/// The stored record of one user at one Centre.
 #[derive(Default, Deserialize, Serialize)]
 struct Usage {
     centre: String,
@@ -56,6 +57,7 @@ struct Usage {
     warned: bool,
     blacklisted: Option<(Time, String)>,
     limits: Option<QuotaLimits>,
+    /// Digests of the latest reports' ids, so that a retry counts once.
     reports: Vec<String>,
     /// Kept until the mail is queued, so that a crash in between loses none.
     unsent: Vec<Notice>,
@@ -82,8 +84,12 @@ impl Admin<'_> {
         let sorted = search
             .narrow(Sorted::new(&centre, &centre, "state", Usage::place), |usage| usage.username.clone());
         let today = self.now.date_naive();
-        let usual = self.config.quotas;
-        Ok(self.accounts.directory().list_records([sorted]).map(move |usage| usage.into_quota(today, usual)))
+        let default_limits = self.config.quotas;
+        Ok(self
+            .accounts
+            .directory()
+            .list_records([sorted])
+            .map(move |usage| usage.into_quota(today, default_limits)))
     }
 
     pub async fn report(&self, centre: &str, username: &str, report: &Report) -> Result<Quota> {
@@ -91,9 +97,11 @@ impl Admin<'_> {
         if report.id.is_empty() {
             return Err(Refusal::invalid("quota", "a report needs an `id`"));
         }
-        let mark: String = short_digest(&[&report.id]).chars().take(16).collect();
-        self.change_usage(centre, &account, |usage| usage.count(&mark, report, self.config.quotas, self.now))
-            .await
+        let digest: String = short_digest(&[&report.id]).chars().take(16).collect();
+        self.change_usage(centre, &account, |usage| {
+            usage.count(&digest, report, self.config.quotas, self.now)
+        })
+        .await
     }
 
     /// `None` returns to the domain's thresholds.
@@ -132,17 +140,17 @@ impl Admin<'_> {
         account: &StoredAccount,
         change: impl Fn(&mut Usage),
     ) -> Result<Quota> {
-        // Taking turns within a node spares the retries; between nodes the record's own swap decides.
-        static TURNS: LazyLock<[Mutex<()>; 256]> = LazyLock::new(|| std::array::from_fn(|_| Mutex::new(())));
-        let (directory, blank) =
-            (self.accounts.directory(), Usage::new(self.home_centre(centre).await?, account));
-        let turn = sha256(blank.id()).as_ref().first().and_then(|&stripe| TURNS.get(usize::from(stripe)));
-        let _turn = futures_util::future::OptionFuture::from(turn.map(Mutex::lock)).await;
+        // A lock within this node spares retries; between nodes the record's compare-and-swap decides.
+        static LOCKS: LazyLock<[Mutex<()>; 256]> = LazyLock::new(|| std::array::from_fn(|_| Mutex::new(())));
+        let directory = self.accounts.directory();
+        let blank = Usage::new(self.home_centre(centre).await?, account);
+        let lock = sha256(blank.id()).as_ref().first().and_then(|&stripe| LOCKS.get(usize::from(stripe)));
+        let _guard = futures_util::future::OptionFuture::from(lock.map(Mutex::lock)).await;
         if directory.record::<Usage>(&blank.id()).await?.is_none() {
             directory.add_record(&blank).await?;
         }
         let apply = |usage: &mut Usage| {
-            usage.turn_to(self.now.date_naive());
+            usage.advance_to(self.now.date_naive());
             usage.username.clone_from(&blank.username);
             change(usage);
             Ok(())
@@ -246,8 +254,8 @@ impl Usage {
         }
     }
 
-    fn into_quota(mut self, today: NaiveDate, usual: QuotaLimits) -> Quota {
-        self.turn_to(today);
+    fn into_quota(mut self, today: NaiveDate, default_limits: QuotaLimits) -> Quota {
+        self.advance_to(today);
         let [files, bytes] = self.used;
         let (blacklisted_since, reason) = self.blacklisted.unzip();
         Quota {
@@ -256,7 +264,7 @@ impl Usage {
             day: self.day,
             files,
             bytes,
-            limits: self.limits.unwrap_or(usual),
+            limits: self.limits.unwrap_or(default_limits),
             warned: self.warned,
             blacklisted: reason.is_some(),
             blacklisted_since,
@@ -270,23 +278,30 @@ impl Usage {
     }
 
     /// Only forward: a node whose clock lags must not wipe the new day.
-    fn turn_to(&mut self, day: NaiveDate) {
+    fn advance_to(&mut self, day: NaiveDate) {
         if day > self.day {
-            (self.day, self.used, self.forgiven, self.warned) = (day, [0; 2], [0; 2], false);
+            self.day = day;
+            self.used = [0; 2];
+            self.forgiven = [0; 2];
+            self.warned = false;
         }
     }
 
-    fn count(&mut self, mark: &str, report: &Report, usual: QuotaLimits, now: Time) {
-        if self.reports.iter().any(|seen| seen == mark) {
+    fn count(&mut self, digest: &str, report: &Report, default_limits: QuotaLimits, now: Time) {
+        if self.reports.iter().any(|seen| seen == digest) {
             return;
         }
-        self.reports.push(mark.into());
+        self.reports.push(digest.into());
         self.reports.drain(..self.reports.len().saturating_sub(REMEMBERED_REPORTS));
-        let ([files, bytes], [spared_files, spared_bytes]) = (self.used, self.forgiven);
-        let (files, bytes) = (files.saturating_add(report.files), bytes.saturating_add(report.bytes));
+        let [files, bytes] = self.used;
+        let files = files.saturating_add(report.files);
+        let bytes = bytes.saturating_add(report.bytes);
         self.used = [files, bytes];
-        let (files, bytes, limits) =
-            (files - spared_files, bytes - spared_bytes, self.limits.unwrap_or(usual));
+
+        let [forgiven_files, forgiven_bytes] = self.forgiven;
+        let files = files - forgiven_files;
+        let bytes = bytes - forgiven_bytes;
+        let limits = self.limits.unwrap_or(default_limits);
         if files >= limits.block_files {
             self.blacklist("files", now);
         } else if bytes >= limits.block_bytes {
@@ -347,20 +362,21 @@ mod tests {
 
     #[test]
     fn a_new_day_resets_counts_and_warning_but_not_blacklisting_or_known_reports() {
-        let (mut usage, today) = (Usage::default(), noon().date_naive());
+        let mut usage = Usage::default();
+        let today = noon().date_naive();
         let report = |usage: &mut Usage, id: &str, files| {
             usage.count(id, &Report { id: id.into(), files, bytes: 0 }, QuotaLimits::default(), noon())
         };
-        usage.turn_to(today);
+        usage.advance_to(today);
         report(&mut usage, "a", 50);
         report(&mut usage, "b", 1);
-        usage.turn_to(today.succ_opt().unwrap());
+        usage.advance_to(today.succ_opt().unwrap());
         report(&mut usage, "b", 1);
         report(&mut usage, "c", 99);
-        usage.turn_to(today);
+        usage.advance_to(today);
         assert_eq!((usage.used[0], usage.unsent.len(), usage.blacklisted.is_some()), (99, 2, false));
         report(&mut usage, "d", 1);
-        usage.turn_to(today + chrono::Days::new(9));
+        usage.advance_to(today + chrono::Days::new(9));
         assert_eq!((usage.used[0], usage.blacklisted.is_some()), (0, true));
     }
 }

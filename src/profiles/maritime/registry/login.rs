@@ -22,7 +22,7 @@ pub struct Member {
 pub enum Channel<'a> {
     Certificate,
     Token,
-    /// A token of some organisation's service, which must not be able to act as its visitors.
+    /// A token of some organisation's service, which must not gain the roles of those who sign in to it.
     ServiceToken(&'a str),
 }
 
@@ -51,7 +51,9 @@ impl Registry<'_> {
             .record::<Issued>(&parsed.serial.to_string())
             .await?
             .ok_or_else(|| chain::refuse("this registry has no record of it"))?;
-        issued.revocation.as_ref().map_or(Ok(()), |how| Err(chain::revoked(how)))?;
+        if let Some(revocation) = &issued.revocation {
+            return Err(chain::revoked(revocation));
+        }
         let gone = |cause: Refusal| {
             if cause.kind == Kind::Unavailable {
                 cause
@@ -111,7 +113,8 @@ impl Registry<'_> {
     ) -> Result<()> {
         let organisation = self.approved(org).await?;
         let mrn = account.entry.first(MRN).map_or_else(|| Mrn::parse(org)?.user(username), Mrn::parse)?;
-        let (mrn, link) = (mrn.to_string(), Some((account.person.login.clone(), account.person.id.clone())));
+        let mrn = mrn.to_string();
+        let link = Some((account.person.login.clone(), account.person.id.clone()));
         let old = self.directory().record::<Entity>(&mrn).await?;
         if old.as_ref().is_some_and(|old| old.account != link) {
             return Err(Refusal::new(
@@ -191,11 +194,9 @@ impl Registry<'_> {
             ..EntityFields::default()
         }
         .permission_list();
-        let (mut roles, mut acting_for, mut names) = (
-            Vec::new(),
-            Vec::new(),
-            holder.name.rsplit_once(' ').map(|(given, family)| (given.into(), family.into())),
-        );
+        let mut roles = Vec::new();
+        let mut acting_for = Vec::new();
+        let mut names = holder.name.rsplit_once(' ').map(|(given, family)| (given.into(), family.into()));
         if let Some((organisation, entity)) = &member.home {
             if let Some(user) = entity.as_ref().filter(|entity| entity.kind == EntityKind::User) {
                 roles.extend(
@@ -212,7 +213,9 @@ impl Registry<'_> {
                 );
             }
         }
-        roles.extend(roles.is_empty().then(|| Role::User.name()));
+        if roles.is_empty() {
+            roles.push(Role::User.name());
+        }
         let (given_name, family_name) = names.unzip();
         let single = [
             ("mrn", Some(holder.mrn.clone())),

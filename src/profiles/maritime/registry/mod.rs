@@ -3,6 +3,7 @@
 
 mod certificates;
 mod entities;
+mod entity_fields;
 pub mod login;
 pub mod model;
 mod mrn;
@@ -38,8 +39,9 @@ pub struct Registry<'a> {
 
 /// The order in which a list is wanted.
 pub struct Order<T> {
-    /// Differs wherever `place` does.
+    /// Identifies the order among the cached ones, so two different orders need different names.
     pub name: String,
+    /// The sort key of a record.
     pub place: Box<dyn Fn(&T) -> String + Send>,
     pub is_descending: bool,
 }
@@ -54,14 +56,14 @@ impl<T: Record> Order<T> {
     }
 }
 
-/// The default is someone who has not signed in.
+/// A caller of the registry, with their roles. The default is someone who has not signed in.
 #[derive(Clone, Default)]
 pub struct Principal {
     /// An MRN, or `operator`. Empty if not signed in.
     pub name: String,
     /// Absent for the holder of another registry's certificate.
     pub organisation: Option<u64>,
-    /// Expanded.
+    /// With every role that these include.
     pub roles: Roles,
     /// The entity or organisation for which the caller may get certificates without a role.
     pub renews: Option<u64>,
@@ -72,7 +74,7 @@ impl Principal {
         Self { name: "operator".into(), roles: Role::expand([Role::SiteAdmin]), ..Self::default() }
     }
 
-    /// Everyone has USER.
+    /// Whether they hold a role beyond USER, which everyone has.
     pub fn is_administrator(&self) -> bool {
         self.roles.iter().any(|role| *role != Role::User)
     }
@@ -108,10 +110,10 @@ impl<'a> Registry<'a> {
     /// An approved organisation in which the caller has this role.
     pub async fn organisation_for(&self, org: &str, role: Role) -> Result<Organisation> {
         let organisation = self.approved(org).await?;
-        match self.roles_in(&organisation).await?.contains(&role) {
-            true => Ok(organisation),
-            false => Err(self.forbidden(format_args!("this needs {} in that organisation", role.name()))),
+        if !self.roles_in(&organisation).await?.contains(&role) {
+            return Err(self.forbidden(format_args!("this needs {} in that organisation", role.name())));
         }
+        Ok(organisation)
     }
 
     /// `sorted` comes from a method that has checked the caller's rights.
@@ -130,23 +132,23 @@ impl<'a> Registry<'a> {
 
     /// Sets or removes an image. Its type is read from its first bytes, never from the sender.
     async fn set_image(&self, owner: u64, target: &str, bytes: Option<&[u8]>) -> Result<()> {
-        let media_type = match bytes {
-            None => None,
-            Some(bytes) if bytes.len() > MAX_IMAGE => return Err(invalid("an image may have at most 1 MB")),
-            Some([0x89, b'P', b'N', b'G', ..]) => Some("image/png"),
-            Some([0xff, 0xd8, 0xff, ..]) => Some("image/jpeg"),
-            Some(_) => return Err(invalid("an image must be PNG or JPEG")),
+        let Some(bytes) = bytes else {
+            self.directory().delete_record::<Image>(&owner.to_string()).await?;
+            return self.record("image.delete", target, "").await;
         };
-        match bytes.zip(media_type).map(|(bytes, media_type)| Image {
-            owner,
-            media_type: media_type.into(),
-            base64: to_base64(bytes),
-        }) {
-            Some(image) if self.directory().add_record(&image).await? => {}
-            Some(image) => self.put(&image, true).await?,
-            None => drop(self.directory().delete_record::<Image>(&owner.to_string()).await?),
+        if bytes.len() > MAX_IMAGE {
+            return Err(invalid("an image may have at most 1 MB"));
         }
-        self.record(if bytes.is_some() { "image.save" } else { "image.delete" }, target, "").await
+        let media_type = match bytes {
+            [0x89, b'P', b'N', b'G', ..] => "image/png",
+            [0xff, 0xd8, 0xff, ..] => "image/jpeg",
+            _ => return Err(invalid("an image must be PNG or JPEG")),
+        };
+        let image = Image { owner, media_type: media_type.into(), base64: to_base64(bytes) };
+        if !self.directory().add_record(&image).await? {
+            self.put(&image, true).await?;
+        }
+        self.record("image.save", target, "").await
     }
 
     fn directory(&self) -> &Directory {
@@ -163,16 +165,14 @@ impl<'a> Registry<'a> {
             old.clone_from(record);
             Ok(())
         };
-        match exists {
-            true => self
-                .directory()
-                .update_record(&record.id(), replace)
-                .await?
-                .map(drop)
-                .ok_or_else(|| Refusal::not_found("such object any more")),
-            false if self.directory().add_record(record).await? => Ok(()),
-            false => Err(Refusal::conflict("this MRN is taken")),
+        if exists {
+            let updated = self.directory().update_record(&record.id(), replace).await?;
+            return updated.map(drop).ok_or_else(|| Refusal::not_found("such object any more"));
         }
+        if !self.directory().add_record(record).await? {
+            return Err(Refusal::conflict("this MRN is taken"));
+        }
+        Ok(())
     }
 
     fn stamp(&self, old: Option<Stamp>) -> Stamp {
@@ -221,7 +221,9 @@ struct Faults(Vec<String>);
 
 impl Faults {
     fn check(&mut self, holds: bool, field: &str, problem: &str) {
-        self.0.extend((!holds).then(|| format!("{field} {problem}")));
+        if !holds {
+            self.0.push(format!("{field} {problem}"));
+        }
     }
 
     /// Trims the text, and drops it if nothing is left.

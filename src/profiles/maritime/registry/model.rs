@@ -206,30 +206,38 @@ impl EntityKind {
     pub const ALL: [Self; 5] = [Self::User, Self::Vessel, Self::Service, Self::Device, Self::Mms];
 
     pub fn name(self) -> &'static str {
-        self.facts().0
+        match self {
+            Self::User => "user",
+            Self::Vessel => "vessel",
+            Self::Service => "service",
+            Self::Device => "device",
+            Self::Mms => "mms",
+        }
     }
 
     pub fn plural(self) -> &'static str {
-        self.facts().1
+        match self {
+            Self::User => "users",
+            Self::Vessel => "vessels",
+            Self::Service => "services",
+            Self::Device => "devices",
+            Self::Mms => "mmses",
+        }
     }
 
     pub fn admin(self) -> Role {
-        self.facts().2
+        match self {
+            Self::User => Role::UserAdmin,
+            Self::Vessel => Role::VesselAdmin,
+            Self::Service => Role::ServiceAdmin,
+            Self::Device => Role::DeviceAdmin,
+            Self::Mms => Role::MmsAdmin,
+        }
     }
 
     /// Finds an organisation's entities of this kind.
     pub fn key_in(self, organisation: u64) -> String {
         format!("{organisation} {}", self.name())
-    }
-
-    fn facts(self) -> (&'static str, &'static str, Role) {
-        match self {
-            Self::User => ("user", "users", Role::UserAdmin),
-            Self::Vessel => ("vessel", "vessels", Role::VesselAdmin),
-            Self::Service => ("service", "services", Role::ServiceAdmin),
-            Self::Device => ("device", "devices", Role::DeviceAdmin),
-            Self::Mms => ("mms", "mmses", Role::MmsAdmin),
-        }
     }
 }
 

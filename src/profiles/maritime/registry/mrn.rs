@@ -73,7 +73,8 @@ fn path_character() -> String {
 }
 
 static MCP: LazyLock<Option<Regex>> = LazyLock::new(|| {
-    let (kinds, character) = ("entity|mir|mms|msr|device|org|user|vessel|service", path_character());
+    let kinds = "entity|mir|mms|msr|device|org|user|vessel|service";
+    let character = path_character();
     Regex::new(&format!(
         "^urn:mrn:mcp:({kinds}):([a-z]{{2}}|(?:{UNRESERVED}){{3,22}}):({character}(?:{character}|/)*)$"
     ))
@@ -81,7 +82,8 @@ static MCP: LazyLock<Option<Regex>> = LazyLock::new(|| {
 });
 
 static GENERAL: LazyLock<Option<Regex>> = LazyLock::new(|| {
-    let (namespace, character) = ("[a-z0-9][a-z0-9-]{0,20}[a-z0-9]", path_character());
+    let namespace = "[a-z0-9][a-z0-9-]{0,20}[a-z0-9]";
+    let character = path_character();
     let tail = format!("(?:{character}|[/?])*");
     Regex::new(&format!(r"^urn:mrn:{namespace}:{namespace}:{character}(?:{character}|/)*(?:\?[+=]{character}{tail})?(?:#{tail})?$")).ok()
 });

@@ -25,7 +25,7 @@ impl Registry<'_> {
         let organisation = self.checked_organisation(None, fields)?;
         self.require_free(&organisation).await?;
         self.put(&organisation, false).await?;
-        let (mrn, email) = (&organisation.fields.mrn, &organisation.fields.email);
+        let OrganisationFields { mrn, email, .. } = &organisation.fields;
         self.record("apply", mrn, "").await?;
         // The applicant's own words stay out of a mail that goes to whatever address they gave.
         self.mail(
@@ -61,7 +61,8 @@ impl Registry<'_> {
     pub async fn approve(&self, org: &str) -> Result<OrganisationView> {
         let mut organisation = self.applicant(org).await?;
         self.require_free(&organisation).await?;
-        (organisation.approved, organisation.stamp) = (true, self.stamp(Some(organisation.stamp)));
+        organisation.approved = true;
+        organisation.stamp = self.stamp(Some(organisation.stamp));
         self.save_organisation(&mut organisation).await?;
         self.record("approve", &organisation.fields.mrn, "").await?;
         self.mail(
@@ -100,7 +101,8 @@ impl Registry<'_> {
     /// Also how an application is rejected. Can be run again if it is interrupted.
     pub async fn delete_organisation(&self, org: &str) -> Result<()> {
         self.require(Role::SiteAdmin)?;
-        let (organisation, directory) = (self.stored(org).await?, self.directory());
+        let organisation = self.stored(org).await?;
+        let directory = self.directory();
         let id = organisation.stamp.id;
         for entity in self.all::<Entity>(id).await? {
             self.erase(&entity).await?;
@@ -121,7 +123,8 @@ impl Registry<'_> {
     }
 
     pub async fn set_logo(&self, org: &str, image: Option<&[u8]>) -> Result<()> {
-        self.set_image(self.organisation_for(org, Role::OrgAdmin).await?.stamp.id, org, image).await
+        let organisation = self.organisation_for(org, Role::OrgAdmin).await?;
+        self.set_image(organisation.stamp.id, org, image).await
     }
 
     /// How it federates is shown only to those who administer or approve it.
@@ -231,8 +234,8 @@ impl Registry<'_> {
         faults.check(size <= 32 << 10, "identityProviderAttributes", "are too long");
         faults.into_result()?;
 
-        let (mrn, stamp) =
-            (Mrn::parse_own(&fields.mrn, "org", &self.settings.ipid)?, self.stamp(old.map(|old| old.stamp)));
+        let mrn = Mrn::parse_own(&fields.mrn, "org", &self.settings.ipid)?;
+        let stamp = self.stamp(old.map(|old| old.stamp));
         Ok(Organisation {
             stamp,
             sealed_provider: self.seal_provider(stamp.id, attributes)?,

@@ -74,16 +74,13 @@ impl Role {
 impl Registry<'_> {
     /// The caller's roles in an organisation: none for an outsider.
     pub async fn roles_in(&self, organisation: &Organisation) -> Result<Roles> {
-        let (own, id) = (&self.caller.roles, organisation.stamp.id);
-        let Some(home) =
-            self.caller.organisation.filter(|&home| home != id && !own.contains(&Role::SiteAdmin))
-        else {
-            return Ok(if self.caller.organisation == Some(id) || own.contains(&Role::SiteAdmin) {
-                own.clone()
-            } else {
-                Roles::new()
-            });
-        };
+        let own = &self.caller.roles;
+        let id = organisation.stamp.id;
+        if self.caller.organisation == Some(id) || self.caller.has(Role::SiteAdmin) {
+            return Ok(own.clone());
+        }
+        // Elsewhere they have those of their own roles that their organisation may use as an agent.
+        let Some(home) = self.caller.organisation else { return Ok(Roles::new()) };
         let agents = self
             .all::<Agent>(format!("by {home}"))
             .await?
@@ -164,7 +161,8 @@ impl Registry<'_> {
             fields,
         };
         self.put(&mapping, id.is_some()).await?;
-        self.record("role.save", org, &mapping.fields.describe()).await.map(|()| mapping)
+        self.record("role.save", org, &mapping.fields.describe()).await?;
+        Ok(mapping)
     }
 
     pub async fn delete_role(&self, org: &str, id: &str) -> Result<()> {
@@ -212,7 +210,8 @@ impl Registry<'_> {
             fields,
         };
         self.put(&agent, id.is_some()).await?;
-        self.record("agent.save", org, &acting.fields.mrn).await.map(|()| agent)
+        self.record("agent.save", org, &acting.fields.mrn).await?;
+        Ok(agent)
     }
 
     pub async fn delete_agent(&self, org: &str, id: &str) -> Result<()> {

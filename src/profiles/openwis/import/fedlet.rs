@@ -25,7 +25,8 @@ pub fn import(
         .get(network)
         .ok_or_else(|| format!("there is no network `{network}`"))?
         .idp_entity_id();
-    let (mut outcome, mut planned) = (ImportReport::default(), Vec::new());
+    let mut report = ImportReport::default();
+    let mut planned = Vec::new();
     // The lists that each entity belongs in, with its name there.
     let mut roles: BTreeMap<String, Vec<(&str, String)>> = BTreeMap::new();
     for path in
@@ -33,20 +34,18 @@ pub fn import(
     {
         let read = files::read_text(path, MAX_METADATA as u64);
         let loaded = read.and_then(|text| {
-            Ok((
-                Metadata::load(&text, None, AddressPolicy::Anywhere, now)
-                    .map_err(|refusal| refusal.detail)?,
-                text,
-            ))
+            let metadata = Metadata::load(&text, None, AddressPolicy::Anywhere, now)
+                .map_err(|refusal| refusal.detail)?;
+            Ok((metadata, text))
         });
         let (metadata, text) = match loaded {
             Ok(loaded) => loaded,
             Err(problem) => {
-                outcome.faults.push(format!("{}: {problem}", path.display()));
+                report.faults.push(format!("{}: {problem}", path.display()));
                 continue;
             }
         };
-        outcome.faults.extend(
+        report.faults.extend(
             metadata
                 .skipped
                 .iter()
@@ -68,7 +67,7 @@ pub fn import(
                 .get(id)
                 .and_then(|provider| provider.saml())
                 .filter(|_| *id != own_idp);
-            outcome.notes.extend(
+            report.notes.extend(
                 keys.into_iter()
                     .flat_map(|idp| &idp.common.signing)
                     .filter_map(|key| Some(format!("{id}: {}", key.weakness()?))),
@@ -91,49 +90,53 @@ pub fn import(
     }
     let circles = list("cot")?;
     if circles.is_empty() {
-        outcome.faults.push(format!("{}: holds no *.cot file", folder.display()));
+        report.faults.push(format!("{}: holds no *.cot file", folder.display()));
     }
     for path in circles {
-        match circle(&path, network, &roles, &mut outcome.notes) {
+        match circle(&path, network, &roles, &mut report.notes) {
             Ok(Some((line, name, _)))
                 if planned.iter().any(|(target, _)| target.ends_with(format!("circles/{name}.toml"))) =>
             {
-                outcome
+                report
                     .faults
                     .push(format!("{}:{line}: another file has the cot-name {name} too", path.display()));
             }
             Ok(Some((_, name, text))) => {
                 planned.push((config.home.join("circles").join(format!("{name}.toml")), text))
             }
-            Ok(None) => outcome.ignored += 1,
-            Err(fault) => outcome.faults.push(fault),
+            Ok(None) => report.ignored += 1,
+            Err(fault) => report.faults.push(fault),
         }
     }
-    write(planned, dry_run, outcome)
+    write(planned, dry_run, report)
 }
 
 /// A file that exists is the operator's, who may have edited it since.
 fn write(
     planned: Vec<(PathBuf, String)>,
     dry_run: bool,
-    mut outcome: ImportReport,
+    mut report: ImportReport,
 ) -> Result<ImportReport, String> {
     let (existing, new): (Vec<_>, Vec<_>) = planned.into_iter().partition(|(path, _)| path.exists());
     let differs = |(path, text): &&(PathBuf, String)| {
         files::read_text(path, MAX_METADATA as u64).ok().as_ref() != Some(text)
     };
-    outcome.notes.extend(
+    report.notes.extend(
         existing
             .iter()
             .filter(differs)
             .map(|(path, _)| format!("{} differs and was left as it is", path.display())),
     );
-    (outcome.added, outcome.unchanged) = (new.len(), existing.len());
-    for (path, text) in new.iter().filter(|_| !dry_run && outcome.faults.is_empty()) {
+    report.added = new.len();
+    report.unchanged = existing.len();
+    if dry_run || !report.faults.is_empty() {
+        return Ok(report);
+    }
+    for (path, text) in &new {
         files::replace(path, text.as_bytes(), Readers::Anyone)
             .map_err(|error| format!("{}: {error}", path.display()))?;
     }
-    Ok(outcome)
+    Ok(report)
 }
 
 /// The line of the circle's name, that name, and its file, unless it is inactive.
@@ -148,10 +151,9 @@ fn circle(
         properties(&files::read_text(path, files::SMALL).map_err(|problem| fault(1, problem))?);
     properties.retain(|key, (line, value)| {
         let is_placeholder = value.strip_prefix('@').and_then(|rest| rest.split_once('@')).is_some();
-        notes.extend(
-            is_placeholder
-                .then(|| fault(*line, format!("`{key}` is an unfilled template and counts as not set"))),
-        );
+        if is_placeholder {
+            notes.push(fault(*line, format!("`{key}` is an unfilled template and counts as not set")));
+        }
         !is_placeholder
     });
     if properties.get("sun-fm-cot-status").is_some_and(|(_, status)| !status.eq_ignore_ascii_case("active")) {
@@ -185,23 +187,25 @@ fn circle(
 
 /// Java properties: each value with its line.
 fn properties(text: &str) -> HashMap<String, (usize, String)> {
-    let (mut all, mut pending) = (HashMap::new(), (0, String::new()));
-    for (number, line) in text.replace("\r\n", "\n").split(['\n', '\r']).map(str::trim).enumerate() {
-        if pending.1.is_empty() && line.starts_with(['#', '!']) {
+    let mut all = HashMap::new();
+    // A property, which may continue over several lines, and the line on which it starts.
+    let mut property = String::new();
+    let mut start = 0;
+    for (index, line) in text.replace("\r\n", "\n").split(['\n', '\r']).map(str::trim).enumerate() {
+        if property.is_empty() {
+            if line.starts_with(['#', '!']) {
+                continue;
+            }
+            start = index + 1;
+        }
+        property.push_str(line.trim_end_matches('\\'));
+        if line.ends_with('\\') {
             continue;
         }
-        pending = (
-            if pending.1.is_empty() { number + 1 } else { pending.0 },
-            pending.1 + line.trim_end_matches('\\'),
-        );
-        if !line.ends_with('\\') {
-            let (start, whole) = std::mem::take(&mut pending);
-            all.extend(
-                whole
-                    .split_once(['=', ':'])
-                    .map(|(key, value)| (key.trim().to_lowercase(), (start, value.trim().replace('\\', "")))),
-            );
+        if let Some((key, value)) = property.split_once(['=', ':']) {
+            all.insert(key.trim().to_lowercase(), (start, value.trim().replace('\\', "")));
         }
+        property.clear();
     }
     all
 }

@@ -1,0 +1,125 @@
+//! The first reading of a file, which finds its faults and writes nothing.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::own::LostPasswords;
+use super::{Import, ImportReport, Incoming, Item, Plan};
+use crate::accounts::management::check_group_name;
+use crate::accounts::schema::IMPORTED_PASSWORD;
+use crate::base::error::{Kind, Refusal, Result};
+use crate::base::secret::sha256;
+use crate::base::text::ignoring_case;
+use crate::config::is_plain_name;
+use crate::storage::directory::{Dn, Entry};
+
+/// What the records read so far add up to.
+#[derive(Default)]
+struct Tally {
+    report: ImportReport,
+    groups: BTreeSet<String>,
+    /// The line on which each login was last seen, by a short digest to save memory.
+    lines: HashMap<Option<[u8; 12]>, usize>,
+    lost_passwords: LostPasswords,
+}
+
+impl Import<'_> {
+    /// What a run would do, and the groups that it needs.
+    pub(super) async fn check(&self) -> Result<(ImportReport, BTreeSet<String>)> {
+        let mut tally = Tally::default();
+        let path = self.path.display();
+        for (count, item) in self.items(&mut tally.report.notes)?.enumerate() {
+            (self.progress)("checked", count);
+            let checked = match item {
+                Ok((line, item)) => {
+                    self.check_item(item, line, &mut tally).await.map_err(|fault| (line, fault))
+                }
+                Err((line, problem)) => Err((line, Refusal::invalid("import", problem))),
+            };
+            let Err((line, fault)) = checked else { continue };
+            if fault.kind == Kind::Unavailable {
+                return Err(fault);
+            }
+            tally.report.faults.push(format!("{path}:{line}: {}", fault.detail));
+            if tally.report.faults.len() == MAX_FAULTS {
+                tally.report.faults.push(format!("stopped after {MAX_FAULTS} faults"));
+                break;
+            }
+        }
+
+        let Tally { mut report, groups, lost_passwords, .. } = tally;
+        report.groups = groups.len();
+        report.notes.extend(lost_passwords.warning(self.admin.config));
+        let records = report.added + report.updated + report.unchanged + report.groups + report.ignored;
+        if report.faults.is_empty() && records == 0 {
+            report.faults.push(format!("{path}:1: the file holds no record (lines must end in LF or CRLF)"));
+        }
+        Ok((report, groups))
+    }
+
+    async fn check_item(&self, item: Item, line: usize, tally: &mut Tally) -> Result<()> {
+        match item {
+            Item::User(user) => self.check_user(&user, line, tally).await?,
+            Item::Group(group) => note_groups(&mut tally.groups, [&group])?,
+            Item::Own(entry, base) => self.check_own(&entry, &base, tally).await?,
+            Item::Ignored => tally.report.ignored += 1,
+        }
+        Ok(())
+    }
+
+    async fn check_user(&self, user: &Incoming, line: usize, tally: &mut Tally) -> Result<()> {
+        let digest = sha256(ignoring_case(&user.login)).as_ref().first_chunk().copied();
+        if let Some(earlier) = tally.lines.insert(digest, line) {
+            return Err(Refusal::invalid(
+                "import",
+                format_args!("{:?} is on line {earlier} too", user.login),
+            ));
+        }
+        note_groups(&mut tally.groups, user.fields.groups.iter().flatten())?;
+        match self.plan(user, &HashMap::new()).await? {
+            Plan::Add(_) => tally.report.added += 1,
+            Plan::Change(_, changes) if changes.is_empty() => tally.report.unchanged += 1,
+            Plan::Change(..) => tally.report.updated += 1,
+        }
+        Ok(())
+    }
+
+    /// An entry of our own export is of use only if our master key opens its sealed values.
+    async fn check_own(&self, entry: &Entry, base: &Dn, tally: &mut Tally) -> Result<()> {
+        let accounts = self.admin.accounts;
+        let directory = accounts.directory();
+        let exists = directory.get(&entry.dn.moved(base, directory.base())).await?.is_some();
+        if !exists {
+            tally.lost_passwords.note(entry);
+        }
+        for attribute in self.sealed_attributes().chain([IMPORTED_PASSWORD]) {
+            accounts
+                .unseal::<serde_json::Value>(entry, attribute)
+                .map_err(|cause| Refusal { kind: Kind::Invalid, ..cause })?;
+        }
+        if exists {
+            tally.report.unchanged += 1;
+        } else {
+            tally.report.added += 1;
+        }
+        Ok(())
+    }
+}
+
+/// Checks the names of the groups, and adds them to `all`.
+fn note_groups<'a>(all: &mut BTreeSet<String>, groups: impl IntoIterator<Item = &'a String>) -> Result<()> {
+    for group in groups {
+        let Some((_, name)) = group.split_once('/').filter(|(centre, _)| is_plain_name(centre)) else {
+            return Err(Refusal::invalid(
+                "import",
+                format_args!("{group:?} is not a group such as Centre/name"),
+            ));
+        };
+        check_group_name(name)?;
+        if !all.contains(group) {
+            all.insert(group.clone());
+        }
+    }
+    Ok(())
+}
+
+const MAX_FAULTS: usize = 200;

@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use super::diagnostics;
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, Time};
 use crate::broker::gateway::Gateway;
-use crate::config::Findings;
+use crate::config::{Config, Findings};
 use crate::manage::Extensions;
 use crate::profiles::{maritime, openwis};
 use crate::trust::Catalogue;
@@ -16,7 +16,7 @@ pub fn open(config_path: &Path, clock: Clock) -> Result<Gateway, String> {
     let mut findings = Findings::default();
     let config = diagnostics::load(config_path, &mut findings);
     let config = findings.accept(config)?;
-    let catalogue = Catalogue::load(&config, Some(&config.data_dir()), clock.now(), &mut findings);
+    let catalogue = catalogue(&config, Some(&config.data_dir()), clock.now(), &mut findings);
     let catalogue = findings.accept(Some(catalogue))?;
     for warning in &findings.warnings {
         tracing::warn!("{warning}");
@@ -34,4 +34,9 @@ pub fn open(config_path: &Path, clock: Clock) -> Result<Gateway, String> {
     maritime::console::install(&mut extensions);
     gateway.attach(extensions);
     Ok(gateway)
+}
+
+/// [`Catalogue::load`] with what the profiles add.
+pub fn catalogue(config: &Config, scratch: Option<&Path>, now: Time, findings: &mut Findings) -> Catalogue {
+    Catalogue::load(config, &[&maritime::circles::RegistryCircles], scratch, now, findings)
 }

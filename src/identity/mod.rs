@@ -8,7 +8,6 @@
 
 mod assurance;
 mod attributes;
-pub mod openwis;
 
 use std::collections::BTreeMap;
 

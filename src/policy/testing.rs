@@ -41,7 +41,7 @@ impl Site {
         }
         let mut findings = Findings::default();
         let config = Config::load(&home.path().join("fedgate.toml"), &mut findings, |_, _, _| {}).unwrap();
-        let catalogue = Catalogue::load(&config, None, noon(), &mut findings);
+        let catalogue = Catalogue::load(&config, &[], None, noon(), &mut findings);
         assert_eq!(findings.faults, [""; 0]);
         Self { federation: Federation::new(catalogue, &config, noon()), config, rules: Vec::new() }
     }

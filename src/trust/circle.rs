@@ -44,7 +44,7 @@ pub struct FeedFilter {
 
 impl Circle {
     /// A circle that no file describes.
-    pub(super) fn implied(name: String, network: &str, providers: &[&str], services: &[&str]) -> Self {
+    pub fn implied(name: String, network: &str, providers: &[&str], services: &[&str]) -> Self {
         let side =
             |ids: &[&str]| Side { named: ids.iter().map(|id| (*id).into()).collect(), ..Side::default() };
         Self {

@@ -12,16 +12,24 @@ use super::index::MemberIndex;
 use super::metadata::{MAX_METADATA, Metadata};
 use super::party::{Listing, Members, Party, ProviderRole, ServiceRole};
 use super::reserved::{LOCAL, OWN_PAGES};
-use super::{partner_file, registry};
+use super::partner_file;
 use crate::base::clock::{self, Time};
 use crate::base::files;
 use crate::config::{Config, Findings, Localised, Place};
 use crate::identity::AttributeTable;
 use crate::platform::http_client::AddressPolicy;
 
+/// The partners and circles that a profile adds to every reading of the operator's files.
+pub trait Additions {
+    /// Circle files may name these partners.
+    fn before_files(&self, config: &Config, members: &mut Members);
+
+    fn after_files(&self, config: &Config, members: &mut Members, circles: &mut Vec<Circle>, findings: &mut Findings);
+}
+
 impl Catalogue {
     /// `scratch` is where large documents are kept for republishing; without it they are not kept.
-    pub fn load(config: &Config, scratch: Option<&Path>, now: Time, findings: &mut Findings) -> Self {
+    pub fn load(config: &Config, additions: &[&dyn Additions], scratch: Option<&Path>, now: Time, findings: &mut Findings) -> Self {
         let mut catalogue = Self {
             attributes: AttributeTable::new(&config.attributes),
             members: Members::default(),
@@ -41,7 +49,7 @@ impl Catalogue {
         let earlier_warnings = findings.warnings.len();
         let before = catalogue.current_stamps(config);
         catalogue.add_local_provider(config);
-        registry::add_providers(&mut catalogue.members, config);
+        for profile in additions { profile.before_files(config, &mut catalogue.members); }
         for path in list(config, "metadata", "xml", findings) {
             catalogue.add_saml_file(&path, config, scratch, now, findings);
         }
@@ -49,7 +57,7 @@ impl Catalogue {
         let files = list(config, "circles", "toml", findings);
         let mut circles: Vec<_> =
             files.iter().filter_map(|path| Circle::load(path, config, &catalogue, findings)).collect();
-        registry::add_circles(&mut circles, &mut catalogue.members, config, findings);
+        for profile in additions { profile.after_files(config, &mut catalogue.members, &mut circles, findings); }
         catalogue.circles = circles.into_iter().map(Arc::new).collect();
         // A file that changes while it is being read must still count as changed afterwards.
         catalogue.stamps = catalogue

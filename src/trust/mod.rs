@@ -28,7 +28,6 @@ mod mdq_queries;
 mod metadata;
 mod partner_file;
 mod preset;
-mod registry;
 mod validate;
 
 // The snapshot, and the questions that it answers.
@@ -44,12 +43,12 @@ mod partner_tests;
 mod tests;
 
 pub use self::catalogue::{Catalogue, Registered, Stamps};
-pub use self::circle::Circle;
+pub use self::circle::{Circle, FeedFilter};
 pub use self::download::download;
 pub use self::endpoint::{Binding, Endpoint};
 pub use self::entity::logo;
 pub use self::federation::Federation;
-pub use self::load::file_name_for;
+pub use self::load::{Additions, file_name_for};
 pub use self::metadata::{MAX_METADATA, Metadata};
 pub use self::partner::*;
 pub use self::party::*;

@@ -15,7 +15,7 @@ fn load(partners: &str) -> (Config, Catalogue, Vec<String>) {
     std::fs::write(home.path().join("metadata/partners.toml"), partners).unwrap();
     let config = Config::load(&path, &mut Findings::default(), |_, _, _| {}).unwrap();
     let mut findings = Findings::default();
-    let catalogue = Catalogue::load(&config, None, noon(), &mut findings);
+    let catalogue = Catalogue::load(&config, &[], None, noon(), &mut findings);
     (config, catalogue, findings.faults)
 }
 

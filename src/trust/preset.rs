@@ -95,10 +95,3 @@ const NAMES: [(&str, &str); 14] = [
     ("city", "OpenWISAddressCity"),
     ("country", "OpenWISAddressCountry"),
 ];
-
-// Keeps `identity::openwis::NAMES` from counting as dead code. Remove this together with it.
-#[allow(unused_imports)]
-const _: usize = {
-    use crate::identity::openwis::*;
-    NAMES.len()
-};

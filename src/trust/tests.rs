@@ -47,7 +47,7 @@ fn members(rng: &mut Rng) -> Members {
 }
 
 fn trust(rng: &mut Rng, config: &Config) -> Trust {
-    let mut catalogue = Catalogue::load(config, None, noon(), &mut Findings::default());
+    let mut catalogue = Catalogue::load(config, &[], None, noon(), &mut Findings::default());
     catalogue.members = members(rng);
     catalogue.index = MemberIndex::of(&catalogue.members);
     let mut circles = Vec::new();

@@ -4,13 +4,14 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
 use super::{AnyResult, block_on, load_config, note, say};
+use crate::app::assembly;
 use crate::app::diagnostics;
 use crate::base::clock::Time;
 use crate::base::error::Refusal;
 use crate::config::{Config, Findings, suggestion};
 use crate::platform::http_client::HttpClient;
 use crate::policy::{self, Assertable, Released};
-use crate::trust::{Catalogue, Federation, Members, ProviderRole, ServiceRole, Trust, TrustedPair};
+use crate::trust::{Federation, Members, ProviderRole, ServiceRole, Trust, TrustedPair};
 
 /// MDQ queries are limited for each client address. A command counts as loopback.
 const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -30,7 +31,7 @@ pub fn check(path: &Path, now: Time) -> AnyResult {
 
 /// Checks what the settings refer to, and returns a line that counts it.
 fn examine(config: &Config, now: Time, findings: &mut Findings) -> String {
-    let federation = Federation::read_only(Catalogue::load(config, None, now, findings), config, now);
+    let federation = Federation::read_only(assembly::catalogue(config, None, now, findings), config, now);
     diagnostics::examine(config, &federation, now, findings);
     let catalogue = federation.catalogue();
     format!(
@@ -47,7 +48,7 @@ fn examine(config: &Config, now: Time, findings: &mut Findings) -> String {
 pub fn explain(path: &Path, service: &str, provider: &str, now: Time) -> AnyResult {
     let config = load_config(path)?;
     let mut findings = Findings::default();
-    let catalogue = Catalogue::load(&config, None, now, &mut findings);
+    let catalogue = assembly::catalogue(&config, None, now, &mut findings);
     let federation = Federation::read_only(findings.accept(Some(catalogue))?, &config, now);
     let http_client = HttpClient::new(&config);
     let mut obstacles = Vec::new();

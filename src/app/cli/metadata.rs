@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::inspect::read_certificates;
 use super::{AnyResult, block_on, load_config, note, parse_time, say, say_json};
+use crate::app::assembly;
 use crate::base::clock::{self, Time};
 use crate::base::files::{self, Readers};
 use crate::config::{Config, Findings, is_loopback, suggestion, web_address};
@@ -101,7 +102,7 @@ fn add(
     now: Time,
 ) -> AnyResult {
     let mut findings = Findings::default();
-    let catalogue = Catalogue::load(config, None, now, &mut findings);
+    let catalogue = assembly::catalogue(config, None, now, &mut findings);
     let circle_file = &find_circle_file(config, circle)?;
     let text = if source.contains("://") {
         fetch(config, source, signature)?

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
+use crate::app::assembly;
 use crate::accounts::management::Admin;
 use crate::base::files;
 use crate::broker::gateway::Gateway;
@@ -59,7 +60,7 @@ fn read_files(gateway: &Gateway) -> Arc<Catalogue> {
     let config = &gateway.config;
     let now = gateway.clock.now();
     let mut findings = Findings::default();
-    let catalogue = Arc::new(Catalogue::load(config, Some(&config.data_dir()), now, &mut findings));
+    let catalogue = Arc::new(assembly::catalogue(config, Some(&config.data_dir()), now, &mut findings));
     if catalogue.stamps != catalogue.current_stamps(config) {
         // Changed while we read: this may be half of an edit.
         return catalogue;

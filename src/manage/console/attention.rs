@@ -15,6 +15,7 @@ use crate::web::forms::PageContext;
 /// The checks of `fedgate check`. They are attached to the gateway, since some are a profile's.
 #[derive(Clone, Copy)]
 pub struct Diagnostics {
+    pub read_files: fn(&Config, Option<&std::path::Path>, Time, &mut Findings) -> Catalogue,
     pub check_health: fn(&Config, &Federation, Time, &mut Findings),
     /// Its warnings are the mildest, and are listed last.
     pub warn_of_unused_partners: fn(&Config, &Catalogue, &mut Findings),
@@ -105,7 +106,7 @@ impl FileCheck {
             return Some(earlier);
         }
         let mut findings = Findings::default();
-        Catalogue::load(&gateway.config, None, now, &mut findings);
+        (gateway.attached::<Diagnostics>()?.read_files)(&gateway.config, None, now, &mut findings);
         Some(Arc::new(Self { stamps, made: now, findings }))
     }
 }

@@ -2,11 +2,13 @@
 
 use crate::accounts::management::Event;
 use crate::base::error::Result;
-use crate::web::Page;
+use crate::web::{Block, Page};
 use crate::web::forms::PageContext;
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let until = context.query.get("until").and_then(|day| day.parse().ok());
+    let today = context.request.now.date_naive();
+    let last_day = until.unwrap_or(today);
     let events = context.admin().audit(until, &context.search())?;
     let row = |event: Event| {
         [
@@ -20,9 +22,12 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     };
     let mut page = context.page("audit");
     let columns = ["time", "actor", "event", "target", "centre", "detail"];
-    context.stored_list(page.text("audit_note"), "audit", columns, events, row).await?;
-    let last_day = until.unwrap_or(context.request.now.date_naive());
+    page.add(Block::Text(context.words.with("audit_note", last_day.to_string())));
+    context.stored_list(&mut page, "audit", columns, events, row).await?;
     let earlier = last_day.checked_sub_days(chrono::Days::new(31)).unwrap_or_default();
     page.link("earlier", context.here(&[("offset", None), ("until", Some(&earlier.to_string()))]));
+    if last_day < today {
+ page.link("latest", context.here(&[("offset", None), ("until", None)]));
+ }
     Ok(page)
 }

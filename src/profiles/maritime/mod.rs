@@ -2,6 +2,7 @@
 
 pub mod api;
 pub mod certificate;
+pub mod circles;
 pub mod console;
 pub mod keycloak;
 pub mod login;

@@ -45,12 +45,12 @@ impl PageContext<'_> {
         row: impl FnMut(T) -> [Cell; N],
     ) {
         let is_empty = listed.items.is_empty();
-        if !is_empty || self.query.get("q").is_some() {
+        let offset = self.paging().offset.unwrap_or(0);
+        if !is_empty || offset > 0 || self.query.get("q").is_some() {
             page.form(self.search_form());
         }
         page.table(name, columns, listed.items.into_iter().map(row));
 
-        let offset = self.paging().offset.unwrap_or(0);
         let mut links = Vec::new();
         if offset > 0 {
             links.push(self.link_to_offset("previous", offset.saturating_sub(PAGE_SIZE)));

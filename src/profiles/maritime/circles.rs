@@ -1,22 +1,18 @@
 //! What `[registry]` adds to the operator's files: certificate login, its client, and two circles.
-//!
-//! No other file of this folder knows these. They are part of every reading of the files, since
-//! circle files may name them.
 
 use std::sync::Arc;
 
-use super::circle::{Circle, FeedFilter};
-use super::partner::{GrantType, OidcClient, Origin, Partner};
-use super::party::{Listing, Members, Party, ProviderRole};
-use super::policy::Policies;
-use super::reserved::{CERTIFICATE, LOCAL};
-use super::table::Table;
 use crate::config::{Config, Findings, Localised, Place};
+use crate::trust::{
+    Additions, CERTIFICATE, Circle, FeedFilter, GrantType, LOCAL, Listing, Members, OidcClient, Origin, Partner, Party, Policies, ProviderRole, Table,
+};
 
 const CERTIFICATE_CLIENT: &str = "cert2oidc";
 
-/// Runs before the files are read.
-pub(super) fn add_providers(members: &mut Members, config: &Config) {
+pub struct RegistryCircles;
+
+impl Additions for RegistryCircles {
+fn before_files(&self, config: &Config, members: &mut Members) {
     if config.registry.is_none() {
         return;
     }
@@ -26,13 +22,7 @@ pub(super) fn add_providers(members: &mut Members, config: &Config) {
     members.providers.insert(CERTIFICATE.into(), Arc::new(provider));
 }
 
-/// Runs after the files are read.
-pub(super) fn add_circles(
-    circles: &mut Vec<Circle>,
-    members: &mut Members,
-    config: &Config,
-    findings: &mut Findings,
-) {
+fn after_files(&self, config: &Config, members: &mut Members, circles: &mut Vec<Circle>, findings: &mut Findings) {
     let Some(settings) = &config.registry else { return };
     let Some((network, _)) = settings.network(config) else { return };
     let name = &settings.circle;
@@ -60,6 +50,7 @@ pub(super) fn add_circles(
         findings.fault(&place, "the registry has its own `cert2oidc`", "remove that client");
     }
     members.add(certificate_client());
+}
 }
 
 fn certificate_client() -> Partner {

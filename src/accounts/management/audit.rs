@@ -30,7 +30,13 @@ impl Admin<'_> {
         let of_day = |day: NaiveDate| {
             let by_time = |event: &Event| place_of_time(event.time);
             let events = Sorted::new(&key(day, centre), &day.to_string(), "time", by_time).descending(true);
-            search.narrow(events, |event| format!("{} {} {}", event.actor, event.action, event.target))
+            let text = |event: &Event| format!("{} {} {}", event.actor, event.action, event.target);
+            // Most searches end in the first days. The texts of all 31 would crowd other lists out of memory.
+            if (last_day - day).num_days() < 3 {
+                search.narrow_in_memory(events, text)
+            } else {
+                search.narrow(events, text)
+            }
         };
         let days = (0..31).filter_map(|back| last_day.checked_sub_days(Days::new(back)));
         Ok(self.accounts.directory().list_records(days.map(of_day)))

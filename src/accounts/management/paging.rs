@@ -87,6 +87,16 @@ impl Search {
         sorted.only(move |record| is_found(&text(record)))
     }
 
+    /// [`Self::narrow`] by [`Sorted::containing`], which is quicker and takes more memory.
+    pub fn narrow_in_memory<T: Record>(&self, sorted: Sorted<T>, text: fn(&T) -> String) -> Sorted<T> {
+        match self.text() {
+            Some(typed) => {
+                sorted.containing(ignoring_accents(typed), move |record| ignoring_accents(&text(record)))
+            }
+            None => sorted,
+        }
+    }
+
     fn matcher(&self) -> impl Fn(&str) -> bool + use<> {
         let wanted = ignoring_accents(self.text().unwrap_or_default());
         move |text| ignoring_accents(text).contains(&wanted)

@@ -135,7 +135,7 @@ async fn records_at<T>(
     for part in parts {
         let order = directory.current_order(part).await?;
         let skipped = positions.start.saturating_sub(length);
-        length += order.rows.len();
+        length += part.count(&order.rows);
         // A record that has gone is passed over, so that the page is still full if more follow.
         for row in part.rows_of(&order.rows).skip(skipped) {
             if let Some(json) = directory.json_of(part, &order, row).await? {

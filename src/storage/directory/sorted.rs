@@ -22,6 +22,7 @@ pub struct Sorted<T> {
     is_descending: bool,
     /// The list, and the name of this order.
     kept_as: Option<(String, String)>,
+    wanted_text: Option<String>,
 }
 
 type SortKey<T> = Box<dyn Fn(&T) -> Option<String> + Send>;
@@ -35,6 +36,7 @@ impl<T: Record> Sorted<T> {
             sort_key: Box::new(move |record| Some(sort_key(record))),
             is_descending: false,
             kept_as: Some((list.into(), order.into())),
+            wanted_text: None,
         }
     }
 
@@ -49,12 +51,22 @@ impl<T: Record> Sorted<T> {
         Self { sort_key, kept_as: None, ..self }
     }
 
+    /// Those whose `text` holds `wanted`. The texts are kept with the order, so that a page reads only its
+    /// own records. That takes about twice the memory, and suits only records that never change.
+    pub fn containing(self, wanted: String, text: impl Fn(&T) -> String + Send + 'static) -> Self {
+        let sort_key = self.sort_key;
+        let sort_key = Box::new(move |record: &T| Some(format!("{}\0{}", sort_key(record)?, text(record))));
+        let kept_as = self.kept_as.map(|(list, order)| (list, format!("{order}, with texts")));
+        Self { sort_key, kept_as, wanted_text: Some(wanted), ..self }
+    }
+
     pub(super) fn into_part(self) -> Part {
-        let Self { key, sort_key, is_descending, kept_as } = self;
+        let Self { key, sort_key, is_descending, kept_as, wanted_text } = self;
         Part {
             filter: key_filter::<T>(&key),
             sort_key: Box::new(move |json| parse(json).map(|record| sort_key(&record))),
             is_descending,
+            wanted_text,
             kept_as: kept_as
                 .map(|(list, order)| (history_id(T::KIND, &list), format!("{} {key}\n{order}", T::KIND))),
         }
@@ -73,13 +85,20 @@ pub(super) struct Part {
     is_descending: bool,
     /// The id of the list's history, and the name under which the order is kept.
     kept_as: Option<(String, String)>,
+    wanted_text: Option<String>,
 }
 
 type SortKeyOfJson = Box<dyn Fn(&str) -> Result<Option<String>> + Send>;
 
 impl Part {
-    pub(super) fn rows_of<'a>(&self, rows: &'a [Row]) -> Box<dyn Iterator<Item = &'a Row> + 'a> {
-        if self.is_descending { Box::new(rows.iter().rev()) } else { Box::new(rows.iter()) }
+    pub(super) fn rows_of<'a>(&'a self, rows: &'a [Row]) -> Box<dyn Iterator<Item = &'a Row> + 'a> {
+        let wanted = self.wanted_text.as_deref();
+        let rows = rows.iter().filter(move |row| wanted.is_none_or(|wanted| row.text().contains(wanted)));
+        if self.is_descending { Box::new(rows.rev()) } else { Box::new(rows) }
+    }
+
+    pub(super) fn count(&self, rows: &[Row]) -> usize {
+        if self.wanted_text.is_some() { self.rows_of(rows).count() } else { rows.len() }
     }
 
     fn row(&self, entry: &Entry) -> Result<Option<Row>> {
@@ -88,11 +107,16 @@ impl Part {
     }
 }
 
-/// A record's sort key, a NUL, and its name. One allocation, since there may be hundreds of thousands.
+/// A record's sort key, its text if it is searched, and its name, with NULs between. One allocation, since there may be hundreds of thousands.
 #[derive(Clone, Eq, Ord, PartialEq, PartialOrd)]
 pub(super) struct Row(Box<str>);
 
 impl Row {
+    fn text(&self) -> &str {
+        let (_, rest) = self.0.split_once('\0').unwrap_or_default();
+        rest.rsplit_once('\0').unwrap_or_default().0
+    }
+
     fn name(&self) -> &str {
         self.0.rsplit_once('\0').unwrap_or_default().1
     }

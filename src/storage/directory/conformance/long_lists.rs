@@ -53,6 +53,16 @@ async fn a_page_of_records_reads_its_own(node: &Directory) {
     let some = || by_name().only(|ship| ship.id % 1000 == 7);
     let twice = node.list_records([some(), some()]).map(|ship| ship.id).at(1..9).await.unwrap();
     assert_eq!(twice, [1007, 2007, 7, 1007, 2007]);
+
+    let search = async |text: &str| {
+        let found = || by_name().containing(text.into(), |ship| format!("<{}>", ship.id));
+        node.list_records([found(), found()]).map(|ship| ship.id).at(1..4).await.unwrap()
+    };
+    assert_eq!(search("007>").await, [2007, 1007, 2007]);
+    let before = node.entries_read();
+    assert_eq!(search("<7").await, [70, 71, 72]);
+    assert_eq!(node.entries_read() - before, 3);
+    assert_eq!(search("0007").await, [0; 0], "the sort key is not searched");
 }
 
 async fn pages_follow_another_node(node: &Directory, other: &Directory) {

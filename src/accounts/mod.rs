@@ -37,7 +37,7 @@ use crate::base::secret::{from_base64url, random_id, to_base64url};
 use crate::base::text::ignoring_case;
 use crate::config::Config;
 use crate::crypto::keys::MasterKey;
-use crate::identity::Attributes;
+use crate::identity::{Attributes, GLOBAL};
 use crate::platform::mail::Postbox;
 use crate::storage::directory::{Change, Directory, Entry, Filter, ForeignDirectory, List, Query};
 
@@ -54,7 +54,7 @@ impl Accounts {
             Ok::<_, String>((name.clone(), ForeignDirectory::new(settings, &config.home)?))
         };
         Ok(Self {
-            directory: Directory::open(config)?,
+            directory: Directory::open(config, &[GLOBAL])?,
             master,
             sources: config.sources.iter().map(source).collect::<Result<_, _>>()?,
             extensions: Vec::new(),

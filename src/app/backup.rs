@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use aws_lc_rs::digest;
 use serde::{Deserialize, Serialize};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::accounts::import::own::{LostPasswords, transplant};
 use crate::accounts::{Accounts, entry_id};
@@ -18,6 +19,7 @@ use crate::base::error::{AnyResult, Refusal, Result};
 use crate::base::files::{self, Readers};
 use crate::config::Config;
 use crate::crypto::keys::MasterKey;
+use crate::identity::GLOBAL;
 use crate::storage::directory::{Directory, Entry};
 
 #[derive(Deserialize, Serialize)]
@@ -43,13 +45,16 @@ pub async fn create(config: &Config, folder: &Path) -> AnyResult<Copied> {
         )
         .into());
     }
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let draft = folder.with_file_name(format!(".{}.draft", crate::base::secret::random_id()));
     fs::DirBuilder::new().recursive(true).mode(0o700).create(&draft).map_err(naming(folder))?;
     let filled = async {
         let master = MasterKey::open(&config.keys_dir())?;
-        let source = Directory::open(config)?;
+        let source = Directory::open(config, &[GLOBAL])?;
         let entries =
-            copy(&source, &Accounts::over(Directory::embedded(&draft.join(DIRECTORY))?, master)).await?;
+            copy(&source, &Accounts::over(Directory::embedded(&draft.join(DIRECTORY), &[GLOBAL])?, master))
+                .await?;
         // Keys come second, so that they cover whatever the entries refer to.
         copy_keys(&config.keys_dir(), &draft.join(KEYS))?;
         let sums =
@@ -59,7 +64,12 @@ pub async fn create(config: &Config, folder: &Path) -> AnyResult<Copied> {
         fs::rename(&draft, folder).map_err(naming(folder))?;
         Ok(Copied { entries, warnings: Vec::new() })
     };
-    let outcome = filled.await;
+    let stopped = || Err("the backup was interrupted, and nothing of it is kept".into());
+    let outcome = tokio::select! {
+        outcome = filled => outcome,
+        _ = interrupt.recv() => stopped(),
+        _ = terminate.recv() => stopped(),
+    };
     if outcome.is_err() {
         let _ = fs::remove_dir_all(&draft);
     }
@@ -130,7 +140,7 @@ pub async fn move_to_ldap(config: &Config) -> AnyResult<Copied> {
 
 /// Refuses a directory in which one of the names is someone else's: groups would be given to them.
 async fn fill(config: &Config, database: &Path) -> AnyResult<Copied> {
-    let source = Directory::embedded(database)?;
+    let source = Directory::embedded(database, &[GLOBAL])?;
     let target = super::accounts::open(config)?;
     let mut lost = LostPasswords::default();
     let check = async |entries: Vec<Entry>| {

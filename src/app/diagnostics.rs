@@ -16,7 +16,11 @@ use crate::web::branding::Brand;
 
 /// Lets the console show what [`examine`] finds.
 pub fn install(gateway: &mut Gateway) {
-    gateway.attach(Diagnostics { read_files: super::assembly::catalogue, check_health, warn_of_unused_partners });
+    gateway.attach(Diagnostics {
+        read_files: super::assembly::catalogue,
+        check_health,
+        warn_of_unused_partners,
+    });
 }
 
 /// Reads `fedgate.toml`, with the checks of its settings that `config` cannot make itself.

@@ -26,6 +26,8 @@ pub struct Refusal {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     Invalid,
+    /// Invalid, since it was changed after it was signed.
+    Altered,
     Expired,
     Untrusted,
     AccountUnusable,

@@ -155,7 +155,7 @@ async fn finish(context: &Context, login: Box<Login>, proof: Proof) -> Result<St
         }
     };
     context.follow(|trace| trace.login = Some(account.person.login.clone()));
-    let settings = trust.provider_settings(&attempt.provider);
+    let settings = trust.provider_policy(&attempt.provider);
     authentication.context = authentication.context.or_else(|| settings.default_context.clone());
     let sign_in = SignIn {
         provider: attempt.provider,

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::login::Stage;
 use super::{Context, Login, SignIn, credentials};
-use crate::accounts::management::{AdminScope, Caller};
+use crate::accounts::management::Caller;
 use crate::accounts::{Account, Factor, Person};
 use crate::base::clock::{self, Time};
 use crate::base::error::{Kind, Refusal, Result};
@@ -181,7 +181,7 @@ async fn is_required(context: &Context, account: &Account) -> Result<bool> {
             return Ok(true);
         }
     }
-    Ok(Caller::person(account).manages != AdminScope::Nothing)
+    Ok(Caller::person(account).manages.is_administrator())
 }
 
 const TIME_TO_ANSWER: TimeDelta = TimeDelta::minutes(10);

@@ -237,7 +237,9 @@ fn describe(kind: &Kind, key: &str) -> (String, String) {
         }
         Kind::MissingField(name) => (format!("`{name}` is missing"), "add it".into()),
         // The value found is left out: it could be a secret.
-        Kind::InvalidType(_, expected) | Kind::InvalidValue(_, expected) if ["u16", "u32", "u64", "usize"].contains(&expected.as_str()) => {
+        Kind::InvalidType(_, expected) | Kind::InvalidValue(_, expected)
+            if ["u16", "u32", "u64", "usize"].contains(&expected.as_str()) =>
+        {
             (format!("`{key}` is not a whole number within range"), "give one that is not negative".into())
         }
         Kind::InvalidType(_, expected) => (format!("`{key}` has the wrong type"), format!("give {expected}")),

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use chrono::TimeDelta;
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize, Serializer};
 use url::{Host, Url};
 
 /// A length of time: `90`, `"90s"`, `"15m"`, `"8h"` or `"30d"`.
@@ -189,7 +189,6 @@ pub fn is_plain_name(name: &str) -> bool {
 }
 
 pub const PLAIN_NAME_REMEDY: &str = "use up to 64 letters, digits, `-`, `_` and `.`";
-
 
 impl Serialize for Span {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

@@ -23,6 +23,9 @@ use crate::base::clock::{self, Time};
 /// the rest of the name, whatever the release list and the scopes. Sessions store such names.
 pub const PROFILE_CLAIM: &str = "mcp:";
 
+/// The Centre whose groups are common to a circle, as in `GLOBAL/forecasters`. It always exists.
+pub const GLOBAL: &str = "GLOBAL";
+
 /// The query parameters by which a service suggests a provider, in either protocol.
 pub const HINT_PARAMETERS: [&str; 2] = ["idp_hint", "kc_idp_hint"];
 

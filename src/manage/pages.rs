@@ -70,7 +70,7 @@ impl Audience {
         Ok(match self {
             Self::Everyone => true,
             Self::LocalAccounts => !is_brokered(&context.visitor.account.entry),
-            Self::AccountAdministrators => context.caller.manages != AdminScope::Nothing,
+            Self::AccountAdministrators => context.caller.manages.is_administrator(),
             Self::DomainAdministrators => context.caller.manages == AdminScope::Domain,
             Self::Profile(admits) => admits(context).await?,
         })

@@ -62,7 +62,7 @@ pub fn upstream_context(
         }
         (Some(asked), None) => Some(asked.clone()),
         (None, Some(required)) => Some(required),
-        (None, None) => exactly(policy.trust.provider_settings(&provider.id).request_context.clone()),
+        (None, None) => exactly(policy.trust.provider_policy(&provider.id).request_context.clone()),
     }
 }
 
@@ -85,7 +85,7 @@ impl From<Shortfall> for Refusal {
 }
 
 fn required_context(policy: Policy<'_>, service: &str) -> Option<RequestedContext> {
-    let contexts = &policy.trust.service_settings(service).require_context;
+    let contexts = &policy.trust.service_policy(service).require_context;
     if contexts.is_empty() {
         return None;
     }

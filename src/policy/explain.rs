@@ -23,13 +23,13 @@ pub enum Assertable<'a> {
 pub fn explain<'a>(trust: &'a Trust, pair: &TrustedPair) -> Vec<Released<'a>> {
     let is_saml = pair.service().saml().is_some();
     let provider = &pair.provider().id;
-    let settings = trust.service_settings(&pair.service().id);
+    let settings = trust.service_policy(&pair.service().id);
     let names = releasable(trust, pair);
     let mut released = Vec::new();
     for (name, definition) in trust.attributes().iter().filter(|(name, _)| names.contains(name)) {
         let usual = if is_saml { definition.saml.first() } else { definition.oidc.first() };
         let Some(wire_name) = settings.attribute_names.get(name).or(usual) else { continue };
-        let assertable = match trust.provider_settings(provider).may_assert.get(name) {
+        let assertable = match trust.provider_policy(provider).may_assert.get(name) {
             Some(patterns) => Assertable::Fitting(patterns),
             None if definition.grants_rights && provider != LOCAL => Assertable::None,
             None => Assertable::Any,

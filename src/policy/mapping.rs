@@ -16,7 +16,7 @@ pub struct Mapped {
 pub fn map(policy: Policy<'_>, provider: &Provider, identity: &Identity) -> Result<Mapped> {
     let trust = policy.trust;
     refuse_group_overage(trust, provider, identity)?;
-    let renames = &trust.provider_settings(&provider.id).attribute_names;
+    let renames = &trust.provider_policy(&provider.id).attribute_names;
     let mut attributes = trust.attributes().translate(&identity.attributes, renames);
     for rule in policy.rules {
         rule.read_values(&mut attributes);
@@ -76,7 +76,7 @@ pub(super) fn merge(facts: &Facts<'_>) -> Attributes {
 
 /// Without this, someone in very many groups would seem to be in none.
 fn refuse_group_overage(trust: &Trust, provider: &Provider, identity: &Identity) -> Result<()> {
-    let settings = trust.provider_settings(&provider.id);
+    let settings = trust.provider_policy(&provider.id);
     let reads_groups = |ours: &String| {
         let renamed = settings.attribute_names.get(ours);
         ours == "groups" || renamed.is_some_and(|theirs| trust.attributes().name_of(theirs) == Some("groups"))
@@ -97,7 +97,7 @@ fn subject(
     withheld: &[String],
 ) -> Result<String> {
     let table = trust.attributes();
-    let settings = trust.provider_settings(&provider.id);
+    let settings = trust.provider_policy(&provider.id);
     let refuse = |detail: String| Err(Refusal::invalid("identifier", detail));
     let values = match (&settings.identifier, &identity.subject) {
         (Some(name), _) => {
@@ -134,7 +134,7 @@ fn subject(
 
 fn may_assert(trust: &Trust, provider: &Provider, name: &str, value: &str) -> bool {
     let Some(definition) = trust.attributes().get(name) else { return false };
-    let settings = trust.provider_settings(&provider.id);
+    let settings = trust.provider_policy(&provider.id);
     let allowed = match settings.may_assert.get(name) {
         Some(patterns) => patterns.iter().any(|pattern| fits(pattern, value)),
         None => !definition.grants_rights,

@@ -42,7 +42,7 @@ pub(super) fn release(facts: &Facts<'_>, attributes: Attributes) -> Allowed {
 /// The service's own `release`, else what the shared circles release. A circle that has the service
 /// from a feed releases only what its metadata requests.
 pub(super) fn releasable<'a>(trust: &'a Trust, pair: &'a TrustedPair) -> BTreeSet<&'a str> {
-    if let Some(own) = &trust.service_settings(&pair.service().id).release {
+    if let Some(own) = &trust.service_policy(&pair.service().id).release {
         return own.iter().map(String::as_str).collect();
     }
     let is_requested = |name: &str| {
@@ -71,7 +71,7 @@ fn is_asked_for(facts: &Facts<'_>, name: &str) -> bool {
     }
     let trust = facts.policy.trust;
     let Some(definition) = trust.attributes().get(name) else { return false };
-    let renames = &trust.service_settings(&facts.pair.service().id).attribute_names;
+    let renames = &trust.service_policy(&facts.pair.service().id).attribute_names;
     let Some(claim) = renames.get(name).or(definition.oidc.first()) else { return false };
     asked.scopes.contains(&definition.scope) || asked.claims.contains(claim)
 }

@@ -12,8 +12,8 @@ fn circle(network: &str, providers: &[&str], services: &[&str], release: &[&str]
 }
 
 /// A service `portal` with these settings, which shares one circle with a provider `home`.
-fn one_pair(service_settings: &str, provider_settings: &str, release: &[&str]) -> Site {
-    let partners = client("portal", service_settings) + &provider("home", provider_settings);
+fn one_pair(service_policy: &str, provider_policy: &str, release: &[&str]) -> Site {
+    let partners = client("portal", service_policy) + &provider("home", provider_policy);
     Site::new(&partners, &[&circle("internet", &["home"], &["portal"], release)])
 }
 

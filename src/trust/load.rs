@@ -10,9 +10,9 @@ use super::catalogue::{Catalogue, Stamps};
 use super::circle::Circle;
 use super::index::MemberIndex;
 use super::metadata::{MAX_METADATA, Metadata};
+use super::partner_file;
 use super::party::{Listing, Members, Party, ProviderRole, ServiceRole};
 use super::reserved::{LOCAL, OWN_PAGES};
-use super::partner_file;
 use crate::base::clock::{self, Time};
 use crate::base::files;
 use crate::config::{Config, Findings, Localised, Place};
@@ -24,12 +24,24 @@ pub trait Additions {
     /// Circle files may name these partners.
     fn before_files(&self, config: &Config, members: &mut Members);
 
-    fn after_files(&self, config: &Config, members: &mut Members, circles: &mut Vec<Circle>, findings: &mut Findings);
+    fn after_files(
+        &self,
+        config: &Config,
+        members: &mut Members,
+        circles: &mut Vec<Circle>,
+        findings: &mut Findings,
+    );
 }
 
 impl Catalogue {
     /// `scratch` is where large documents are kept for republishing; without it they are not kept.
-    pub fn load(config: &Config, additions: &[&dyn Additions], scratch: Option<&Path>, now: Time, findings: &mut Findings) -> Self {
+    pub fn load(
+        config: &Config,
+        additions: &[&dyn Additions],
+        scratch: Option<&Path>,
+        now: Time,
+        findings: &mut Findings,
+    ) -> Self {
         let mut catalogue = Self {
             attributes: AttributeTable::new(&config.attributes),
             members: Members::default(),
@@ -49,7 +61,9 @@ impl Catalogue {
         let earlier_warnings = findings.warnings.len();
         let before = catalogue.current_stamps(config);
         catalogue.add_local_provider(config);
-        for profile in additions { profile.before_files(config, &mut catalogue.members); }
+        for profile in additions {
+            profile.before_files(config, &mut catalogue.members);
+        }
         for path in list(config, "metadata", "xml", findings) {
             catalogue.add_saml_file(&path, config, scratch, now, findings);
         }
@@ -57,7 +71,9 @@ impl Catalogue {
         let files = list(config, "circles", "toml", findings);
         let mut circles: Vec<_> =
             files.iter().filter_map(|path| Circle::load(path, config, &catalogue, findings)).collect();
-        for profile in additions { profile.after_files(config, &mut catalogue.members, &mut circles, findings); }
+        for profile in additions {
+            profile.after_files(config, &mut catalogue.members, &mut circles, findings);
+        }
         catalogue.circles = circles.into_iter().map(Arc::new).collect();
         // A file that changes while it is being read must still count as changed afterwards.
         catalogue.stamps = catalogue

@@ -209,7 +209,7 @@ impl Trust {
         &self.catalogue.attributes
     }
 
-    pub fn provider_settings(&self, id: &str) -> &ProviderPolicy {
+    pub fn provider_policy(&self, id: &str) -> &ProviderPolicy {
         if let Some(policy) = self.catalogue.provider_policies.get(id) {
             return policy;
         }
@@ -219,7 +219,7 @@ impl Trust {
         }
     }
 
-    pub fn service_settings(&self, id: &str) -> &ServicePolicy {
+    pub fn service_policy(&self, id: &str) -> &ServicePolicy {
         self.catalogue.service_policies.get(id).map_or(&DEFAULT_POLICIES.service, |policy| policy)
     }
 

@@ -13,7 +13,6 @@ use serde_json::{Map, Value};
 
 use super::policy::Policies;
 use crate::base::secret::Secret;
-use crate::config::{Localised, SecureUrl, Span};
 
 #[derive(Clone, Debug)]
 pub struct Table<T> {

@@ -118,7 +118,7 @@ impl Request {
         let id = self.service_at_hand()?;
         let trust = self.trust();
         let service = trust.member::<ServiceRole>(&id, self.now).ok()?;
-        let configured = trust.service_settings(&id).login_url.as_ref().map(|url| url.as_str().to_owned());
+        let configured = trust.service_policy(&id).login_url.as_ref().map(|url| url.as_str().to_owned());
         let own = (id == OWN_PAGES).then(|| self.network.url("/account"));
         let address = configured.or(own).or_else(|| service.origin())?;
         Some((service.name(self.words().language).into(), address))

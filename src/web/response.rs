@@ -153,7 +153,7 @@ pub fn document(media_type: &'static str, body: String) -> HttpResponse {
 
 pub fn status_of(kind: Kind) -> StatusCode {
     match kind {
-        Kind::Invalid | Kind::Expired => StatusCode::BAD_REQUEST,
+        Kind::Invalid | Kind::Altered | Kind::Expired => StatusCode::BAD_REQUEST,
         Kind::Unauthenticated => StatusCode::UNAUTHORIZED,
         Kind::Untrusted | Kind::AccountUnusable | Kind::Forbidden => StatusCode::FORBIDDEN,
         Kind::NotAllowed => StatusCode::METHOD_NOT_ALLOWED,
@@ -177,7 +177,7 @@ pub fn error_page(request: &Request, refusal: &Refusal) -> HttpResponse {
         way_back: Option<(String, String)>,
     }
     let (title, usual) = match refusal.kind {
-        Kind::Invalid | Kind::Conflict | Kind::NotAllowed => ("error_title", "error_invalid"),
+        Kind::Invalid | Kind::Altered | Kind::Conflict | Kind::NotAllowed => ("error_title", "error_invalid"),
         Kind::Expired => ("error_expired_title", "error_expired"),
         Kind::Untrusted => ("error_title", "error_untrusted"),
         Kind::AccountUnusable => ("error_title", "error_account"),

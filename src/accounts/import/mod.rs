@@ -23,8 +23,9 @@ use crate::accounts::schema::{IMPORTED_PASSWORD, MEMBER_OF, differences};
 use crate::accounts::{Accounts, DEFAULT_GROUP, StoredAccount, UserFields, check_login, is_own};
 use crate::base::error::{Refusal, Result};
 use crate::base::text::ignoring_case;
+use crate::identity::GLOBAL;
 use crate::storage::directory::ldif::Fault;
-use crate::storage::directory::{Change, Dn, Entry, GLOBAL, password};
+use crate::storage::directory::{Change, Dn, Entry, password};
 
 /// One thing that a file holds.
 enum Item {

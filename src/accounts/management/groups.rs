@@ -5,7 +5,8 @@ use crate::accounts::schema::{CENTRE, MEMBER_OF, SOURCE_GROUP};
 use crate::accounts::{DEFAULT_GROUP, User, group_of};
 use crate::base::error::{Kind, Refusal, Result};
 use crate::config::{PLAIN_NAME_REMEDY, is_plain_name};
-use crate::storage::directory::{Change, Dn, Entry, Filter, GLOBAL, List};
+use crate::identity::GLOBAL;
+use crate::storage::directory::{Change, Dn, Entry, Filter, List};
 
 impl Admin<'_> {
     /// The names of all Centres and GLOBAL, sorted.

@@ -78,8 +78,7 @@ impl<'a> Admin<'a> {
     }
 
     pub fn require_any(&self) -> Result<()> {
-        let is_administrator = matches!(self.caller.manages, AdminScope::Centre(_) | AdminScope::Domain);
-        self.require(is_administrator, "administrators")
+        self.require(self.caller.manages.is_administrator(), "administrators")
     }
 
     pub fn require_centre(&self, centre: &str) -> Result<()> {

@@ -10,7 +10,8 @@ use crate::accounts::{
     Account, DEFAULT_GROUP, StoredAccount, User, UserFields, UserProfile, check_login, check_password,
 };
 use crate::base::error::{Refusal, Result};
-use crate::storage::directory::{Change, Entry, Filter, GLOBAL, List};
+use crate::identity::GLOBAL;
+use crate::storage::directory::{Change, Entry, Filter, List};
 
 impl Admin<'_> {
     pub fn users(&self, search: &Search) -> Result<List<User>> {

@@ -256,6 +256,12 @@ async fn import(admin: &Admin<'_>, arguments: ImportArguments, output: Output) -
             &path,
             network.as_ref().or(only).ok_or("name the circles' network with --network")?,
             admin.config,
+            &crate::app::assembly::catalogue(
+                admin.config,
+                None,
+                admin.now,
+                &mut crate::config::Findings::default(),
+            ),
             dry_run,
             admin.now,
         )?

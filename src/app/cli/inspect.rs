@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::{AnyResult, load_config, parse_time, say, say_json};
 use crate::base::clock::{self, Time};
-use crate::base::error::Refusal;
+use crate::base::error::{Kind, Refusal};
 use crate::base::files;
 use crate::crypto::keys::{Certificate, KeyRing};
 use crate::crypto::xml::Verifier;
@@ -130,7 +130,7 @@ fn describe(assertion: &VerifiedAssertion) {
 
 fn explain(refusal: &Refusal) -> String {
     let advice = match refusal.check {
-        "signature" if refusal.detail.contains("changed after") => {
+        "signature" if refusal.kind == Kind::Altered => {
             "Capture it again as base64: even re-indenting the XML breaks a signature."
         }
         "signature" => {

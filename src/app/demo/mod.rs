@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 
 use self::portal::{Portal, Protocol};
 use self::vessel::Vessel;
+use crate::accounts::UserFields;
 use crate::accounts::management::Admin;
-use crate::accounts::{Accounts, UserFields};
 use crate::app::server::Server;
 use crate::base::clock::Clock;
 use crate::base::error::AnyResult;
@@ -128,7 +128,7 @@ impl Domain {
             password: text(PASSWORD),
             ..UserFields::default()
         };
-        let accounts = Accounts::open(&config, MasterKey::open(&config.keys_dir())?)?;
+        let accounts = crate::app::accounts::open(&config)?;
         let admin = Admin::operator(&accounts, &config, now);
         admin.create_user(login, fields).await?;
         if self.folder == AURORA.folder {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
-use crate::app::assembly;
 use crate::accounts::management::Admin;
+use crate::app::assembly;
 use crate::base::files;
 use crate::broker::gateway::Gateway;
 use crate::config::Findings;

@@ -8,7 +8,7 @@ use bergshamra::{DsigContext, KeysManager, VerifyResult};
 use kryptering::{HashAlgorithm, SignatureAlgorithm};
 
 use super::{Document, Node, ns, screening};
-use crate::base::error::{Refusal, Result};
+use crate::base::error::{Kind, Refusal, Result};
 use crate::crypto::keys::Certificate;
 
 /// An element whose own signature was verified with a trusted key.
@@ -211,7 +211,11 @@ fn require_sequence(parent: Node<'_>, names: &[&str]) -> Result<()> {
 }
 
 pub(super) fn changed(covered: Node<'_>) -> Refusal {
-    Refusal::invalid("signature", format_args!("the {} was changed after it was signed", covered.name()))
+    Refusal::new(
+        Kind::Altered,
+        "signature",
+        format_args!("the {} was changed after it was signed", covered.name()),
+    )
 }
 
 pub(super) fn shape(detail: impl std::fmt::Display) -> Refusal {

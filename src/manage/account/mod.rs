@@ -8,7 +8,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Extensions;
 use super::pages::{self, Audience, Route, Section};
 use crate::accounts::User;
-use crate::accounts::management::AdminScope;
 use crate::base::error::{Refusal, Result};
 use crate::broker::{Initiator, Logout, Session, Step};
 use crate::identity::PROFILE_CLAIM;
@@ -48,7 +47,7 @@ async fn is_administrator(context: &PageContext<'_>) -> Result<bool> {
             return Ok(true);
         }
     }
-    Ok(context.caller.manages != AdminScope::Nothing)
+    Ok(context.caller.manages.is_administrator())
 }
 
 async fn overview(context: &PageContext<'_>) -> Result<Page> {

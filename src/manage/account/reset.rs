@@ -102,7 +102,7 @@ async fn send(gateway: &Gateway, network: &Network, name: &str, words: Words, no
     }
     for entry in entries.iter().filter(|entry| is_own(entry)).take(MAX_SHARING) {
         let Ok(Account { person, .. }) = accounts.local(entry).await else { continue };
-        let Some(address) = entry.first("mail") else { continue };
+        let Some(address) = entry.email() else { continue };
         if !count_within_limit(gateway, &["account", &person.id], MAX_PER_ACCOUNT, now).await? {
             continue;
         }
@@ -141,7 +141,7 @@ async fn choose_password(
         .current(&ticket.person)
         .await
         .map_err(|cause| if cause.kind == Kind::Unavailable { cause } else { bad_link() })?;
-    if account.entry.first("mail") != Some(&ticket.address) {
+    if account.entry.email() != Some(&ticket.address) {
         return Err(bad_link());
     }
     let mut fault = None;

@@ -57,7 +57,7 @@ impl Attention {
         let earlier = last.and_then(|last| last.file_check.clone());
         let diagnostics = *gateway
             .attached::<Diagnostics>()
-            .ok_or_else(|| Refusal::unavailable("diagnostics", "none are attached"))?;
+            .ok_or_else(|| Refusal::unavailable("page", "none are attached"))?;
         guard.replace(move || Self::new(&gateway, diagnostics, earlier, files_revision, now)).await
     }
 

@@ -2,8 +2,8 @@
 
 use crate::accounts::management::Event;
 use crate::base::error::Result;
-use crate::web::{Block, Page};
 use crate::web::forms::PageContext;
+use crate::web::{Block, Page};
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let until = context.query.get("until").and_then(|day| day.parse().ok());
@@ -27,7 +27,7 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let earlier = last_day.checked_sub_days(chrono::Days::new(31)).unwrap_or_default();
     page.link("earlier", context.here(&[("offset", None), ("until", Some(&earlier.to_string()))]));
     if last_day < today {
- page.link("latest", context.here(&[("offset", None), ("until", None)]));
- }
+        page.link("latest", context.here(&[("offset", None), ("until", None)]));
+    }
     Ok(page)
 }

@@ -119,7 +119,7 @@ fn explain(context: &PageContext<'_>, page: &mut Page, trust: &Trust, service: &
         }
     };
     let centre =
-        trust.service_settings(service).centre.as_ref().map(|centre| words.with("admits_by_centre", centre));
+        trust.service_policy(service).centre.as_ref().map(|centre| words.with("admits_by_centre", centre));
     page.facts([
         ("outcome", Cell::badge(words.get("meet_yes"), true)),
         ("circles", abridged(pair.circle_names(), MAX_CIRCLES_OF_ONE)),

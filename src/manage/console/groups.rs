@@ -2,8 +2,8 @@
 
 use crate::accounts::{DEFAULT_GROUP, User};
 use crate::base::error::Result;
+use crate::identity::GLOBAL;
 use crate::manage::Extensions;
-use crate::storage::directory::GLOBAL;
 use crate::web::forms::{GraveAction, Next, PageContext, unknown_action};
 use crate::web::{ACTIONS, Cell, Form, Page};
 

@@ -41,7 +41,7 @@ pub async fn show(request: &Request, trial: &Trial) -> Result<Response> {
         ("signed_in", trial.authentication.at.into()),
     ]);
 
-    let renames = &trust.provider_settings(&provider.id).attribute_names;
+    let renames = &trust.provider_policy(&provider.id).attribute_names;
     let rows = trial.sent.iter().map(|(name, values)| {
         let translated =
             trust.attributes().translate(&Attributes::from([(name.clone(), values.clone())]), renames);

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use crate::accounts::{Address, User, UserFields};
 use crate::base::error::Result;
-use crate::storage::directory::GLOBAL;
+use crate::identity::GLOBAL;
 use crate::trust::LOCAL;
 use crate::web::forms::{GraveAction, Links, Next, PageContext, unknown_action};
 use crate::web::{ACTIONS, Cell, Form, Page, Words};

@@ -63,12 +63,12 @@ async fn caller(request: &Request) -> Result<Caller> {
             return Err(Refusal::forbidden("a person's token needs the scope `api`").by(&bearer.client));
         }
         let caller = Caller::person(&request.gateway.accounts.current(&sign_in.person).await?);
-        if caller.manages != AdminScope::Nothing {
+        if caller.manages.is_administrator() {
             sign_in.require_fit_to_administer(request)?;
         }
         return Ok(caller);
     }
-    let centre = request.trust().service_settings(&bearer.client).centre.clone();
+    let centre = request.trust().service_policy(&bearer.client).centre.clone();
     Ok(Caller {
         name: format!("client:{}", bearer.client),
         account: None,

@@ -24,7 +24,7 @@ impl Profile for RegistryLogin {
         Box::pin(async move {
             let Some(owner) = &provider.listing.owner else { return Ok(()) };
             let sends_username = provider.oidc().is_some()
-                || context.trust().provider_settings(&provider.id).attribute_names.contains_key("username");
+                || context.trust().provider_policy(&provider.id).attribute_names.contains_key("username");
             let username = first_value(&mapped.attributes, "username").filter(|_| sends_username);
             let username = username.unwrap_or(&mapped.subject);
             registry(context)?.enrol(&owner.mrn, account, username, &mapped.attributes).await

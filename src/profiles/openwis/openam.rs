@@ -73,7 +73,7 @@ async fn serve(request: &Request, method: &str, segments: &[&str]) -> Result<Res
 /// OpenWIS 3.15 and later read the token from this cookie, on a domain that they share with us.
 pub fn set_token_cookie(request: &Request, admission: &Admission) -> Result<()> {
     if !request.network.settings.openwis
-        || !request.trust().service_settings(&admission.request.service).is_openwis()
+        || !request.trust().service_policy(&admission.request.service).is_openwis()
     {
         return Ok(());
     }
@@ -141,7 +141,7 @@ async fn user_details(request: &Request) -> Result<HttpResponse> {
             .body("exception.name=com.sun.identity.idsvcs.TokenExpired\n"));
     };
     let trust = request.trust();
-    let wire_name = |name: &String| match trust.service_settings(&service).attribute_names.get(name) {
+    let wire_name = |name: &String| match trust.service_policy(&service).attribute_names.get(name) {
         _ if name == "username" => Some("cn".into()),
         Some(renamed) => Some(renamed.to_lowercase()).filter(|name| !name.starts_with("cn")),
         None => trust

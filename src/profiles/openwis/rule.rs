@@ -6,9 +6,8 @@ use super::lists::{ITEM_END, list_items};
 use crate::accounts::group_of;
 use crate::base::dn::Dn;
 use crate::base::error::{Kind, Refusal, Result};
-use crate::identity::Attributes;
+use crate::identity::{Attributes, GLOBAL};
 use crate::policy::{Facts, Rule};
-use crate::storage::directory::GLOBAL;
 
 pub struct CentreRule;
 
@@ -30,7 +29,7 @@ impl Rule for CentreRule {
     fn admit(&self, facts: &Facts<'_>, attributes: &mut Attributes) -> Result<()> {
         let person = &facts.person;
         let service = &facts.pair.service().id;
-        let Some(centre) = &facts.policy.trust.service_settings(service).centre else { return Ok(()) };
+        let Some(centre) = &facts.policy.trust.service_policy(service).centre else { return Ok(()) };
 
         let is_foreign = person.centre.is_some_and(|home| home != centre);
         if is_foreign && person.is_centre_administrator && !person.is_domain_administrator {
@@ -60,7 +59,7 @@ impl Rule for CentreRule {
 
     /// For a service with the `openwis` preset, with the defaults that the portal relies on.
     fn write_values(&self, facts: &Facts<'_>, names: &BTreeSet<&str>, released: &mut Attributes) {
-        if !facts.policy.trust.service_settings(&facts.pair.service().id).is_openwis() {
+        if !facts.policy.trust.service_policy(&facts.pair.service().id).is_openwis() {
             return;
         }
         if let Some(groups) = released.get_mut("groups") {

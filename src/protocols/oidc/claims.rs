@@ -8,7 +8,7 @@ use crate::web::Request;
 
 pub fn from_attributes(request: &Request, client: &str, released: &Attributes) -> Map<String, Value> {
     let trust = request.trust();
-    let renames = &trust.service_settings(client).attribute_names;
+    let renames = &trust.service_policy(client).attribute_names;
     let claim = |(name, values): (&String, &Vec<String>)| {
         let definition = trust.attributes().get(name)?;
         let claim = renames.get(name).or(definition.oidc.first())?;

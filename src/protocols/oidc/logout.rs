@@ -170,7 +170,7 @@ pub async fn told_by_provider(request: &Request, provider_id: &str) -> Result<Re
         let sessions = sessions_named(request, provider_id, claims.text("sub"), claims.text("sid")).await?;
         let until = claims.require_current(
             request.now,
-            request.skew(request.trust().provider_settings(provider_id).clock_skew),
+            request.skew(request.trust().provider_policy(provider_id).clock_skew),
         )?;
         request.use_once(&["logout-token", provider_id, id], until).await?;
         Logout::begin(

@@ -25,7 +25,7 @@ pub async fn verify(
     let claims = token.verify(&keys)?;
     check_issuer(&claims, settings, discovery)?;
     check_audience(&claims, &settings.client_id)?;
-    let skew = request.skew(request.trust().provider_settings(&provider.id).clock_skew);
+    let skew = request.skew(request.trust().provider_policy(&provider.id).clock_skew);
     claims.require_current(request.now, skew)?;
     Ok(claims)
 }
@@ -85,8 +85,8 @@ fn check_required_claims(claims: &Claims, settings: &OidcProvider) -> Result<()>
     Ok(())
 }
 
-/// Keeps the provider's other tokens from passing as ID tokens (RFC 8725 3.11), and a claim of the wrong type
-/// from being read as absent.
+/// Keeps the provider's other tokens from passing as ID tokens (RFC 8725 3.11), and refuses standard
+/// claims of the wrong type.
 fn check_id_token_form(claims: &Claims) -> Result<()> {
     let refuse = |problem| Err(Refusal::invalid("id-token", problem));
     if claims.has_content_type || !claims.typ.as_deref().is_none_or(is_id_token_type) {

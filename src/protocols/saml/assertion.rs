@@ -21,7 +21,7 @@ pub async fn admit(request: &Request, admission: &Admission) -> Result<HttpRespo
     let (service, reply) = addressee(request, &admission.request).await?;
     let trust = request.trust();
     let ring = request.network.keys.load();
-    let settings = trust.service_settings(&service.id);
+    let settings = trust.service_policy(&service.id);
     let key = &ring.active(request.now).signing;
     let parts = settings.sign.unwrap_or(SignedParts::Assertion);
     let id = new_id();
@@ -165,7 +165,7 @@ fn assertion(request: &Request, admission: &Admission, reply: &SamlReply, id: &s
 fn attributes(request: &Request, admission: &Admission) -> Element {
     let trust = request.trust();
     let login_request = &admission.request;
-    let settings = trust.service_settings(&login_request.service);
+    let settings = trust.service_policy(&login_request.service);
     let attribute = |(name, values): (&String, &Vec<String>)| {
         if let Some(claim) = name.strip_prefix(crate::identity::PROFILE_CLAIM) {
             let values = values.iter().map(|value| element("saml:AttributeValue").text(value));

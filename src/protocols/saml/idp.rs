@@ -45,7 +45,7 @@ pub async fn start_unasked(request: &Request) -> Result<Response> {
     let service: Arc<Service> = request.member(params.require("sp")?).await?;
     let trust = request.trust();
     let sp = as_sp(&service)?;
-    let settings = trust.service_settings(&service.id);
+    let settings = trust.service_policy(&service.id);
     if !settings.idp_initiated {
         return Err(Refusal::new(
             Kind::Untrusted,
@@ -74,7 +74,7 @@ fn read_request<'d>(
     let trust = request.trust();
     let root = document.root();
     let sp = as_sp(service)?;
-    let settings = trust.service_settings(&service.id);
+    let settings = trust.service_policy(&service.id);
     let verifier = Verifier { certificates: &sp.common.signing, allow_sha1: settings.allow_sha1 };
     let signed = received.authenticate(document, verifier, &request.called_url())?;
     if !signed && (sp.signs_requests || settings.require_signed_requests) {

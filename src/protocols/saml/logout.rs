@@ -166,10 +166,8 @@ impl Peer {
         };
         let trust = request.trust();
         let (allow_sha1, clock_skew) = match side {
-            Side::Provider => {
-                (trust.provider_settings(id).allow_sha1, trust.provider_settings(id).clock_skew)
-            }
-            Side::Service => (trust.service_settings(id).allow_sha1, trust.service_settings(id).clock_skew),
+            Side::Provider => (trust.provider_policy(id).allow_sha1, trust.provider_policy(id).clock_skew),
+            Side::Service => (trust.service_policy(id).allow_sha1, trust.service_policy(id).clock_skew),
         };
         let peer = Self {
             id: id.into(),

@@ -22,7 +22,7 @@ pub fn request_authentication(request: &Request, login: &Login, provider: &Provi
     let trust = request.trust();
     let ring = request.network.keys.load();
     let idp = as_idp(provider)?;
-    let settings = trust.provider_settings(&provider.id);
+    let settings = trust.provider_policy(&provider.id);
     let login_request = &login.request;
     let bindings = [settings.request_binding.unwrap_or(Binding::Redirect), Binding::Redirect, Binding::Post];
     let endpoint = Endpoint::preferred(&idp.sign_on, &bindings)
@@ -110,7 +110,7 @@ async fn without_login(request: &Request, xml: &str, no_login: Refusal) -> Resul
     let outcome = async {
         let trust = request.trust();
         let refused = |detail| Refusal::new(Kind::Untrusted, "unsolicited", detail);
-        let service = trust.provider_settings(&issuer).unsolicited_to.as_ref();
+        let service = trust.provider_policy(&issuer).unsolicited_to.as_ref();
         let service = service.ok_or_else(|| {
             refused("the Response answers no request, and `unsolicited_to` is not set for this provider")
         })?;
@@ -121,7 +121,7 @@ async fn without_login(request: &Request, xml: &str, no_login: Refusal) -> Resul
         request.use_once(&["assertion", &issuer, &assertion.id], assertion.usable_until).await?;
         remembered::prefer(request, &provider);
         let start = trust
-            .service_settings(service)
+            .service_policy(service)
             .login_url
             .as_ref()
             .ok_or_else(|| refused("the service has no `login_url`"))?;
@@ -139,7 +139,7 @@ fn verify(
     let trust = request.trust();
     let ring = request.network.keys.load();
     let acs_url = request.network.url(ACS_PATH);
-    let settings = trust.provider_settings(&provider.id);
+    let settings = trust.provider_policy(&provider.id);
     let rules = Rules {
         verifier: Verifier {
             certificates: &as_idp(provider)?.common.signing,

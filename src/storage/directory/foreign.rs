@@ -15,7 +15,7 @@ pub struct ForeignDirectory {
 impl ForeignDirectory {
     pub fn new(settings: &SourceSettings, home: &Path) -> Result<Self, String> {
         Ok(Self {
-            ldap: Ldap::new(&settings.connection(), &settings.base.parse()?, home)?.read_only(),
+            ldap: Ldap::new(&settings.connection(), &settings.base.parse()?, home)?,
             settings: settings.clone(),
         })
     }

@@ -12,7 +12,7 @@ use ldap3::exop::PasswordModify;
 use ldap3::{LdapConnAsync, LdapConnSettings, LdapError, LdapResult, Mod, Scope};
 use tokio::sync::Semaphore;
 
-use super::{Change, Dn, Entry, Query, fault, units};
+use super::{Change, Dn, Entry, Query, fault};
 use crate::base::error::{Refusal, Result};
 use crate::config::DirectorySettings;
 
@@ -23,6 +23,8 @@ pub struct Ldap {
     idle: Mutex<Vec<Pooled>>,
     /// Limits the operations that are under way at once.
     permits: Semaphore,
+    /// Made with the base at the first connection, unless they exist.
+    units: Vec<Entry>,
     units_exist: AtomicBool,
     /// Which address is in use. All connections go there, so that we read what we wrote.
     current: AtomicUsize,
@@ -50,14 +52,15 @@ impl Ldap {
                 .map(Arc::new),
             idle: Mutex::default(),
             permits: Semaphore::new(POOL_SIZE),
-            units_exist: AtomicBool::new(false),
+            units: Vec::new(),
+            units_exist: AtomicBool::new(true),
             current: AtomicUsize::new(0),
         })
     }
 
-    /// For a directory that is not ours, in which nothing may be created.
-    pub fn read_only(self) -> Self {
-        Self { units_exist: AtomicBool::new(true), ..self }
+    /// Without this nothing is created, as befits a directory that is not ours.
+    pub fn creating(self, units: Vec<Entry>) -> Self {
+        Self { units, units_exist: AtomicBool::new(false), ..self }
     }
 
     /// For another thread. It starts at the address that is in use.
@@ -68,6 +71,7 @@ impl Ldap {
             tls: self.tls.clone(),
             idle: Mutex::default(),
             permits: Semaphore::new(POOL_SIZE),
+            units: self.units.clone(),
             units_exist: AtomicBool::new(self.units_exist.load(Ordering::Relaxed)),
             current: AtomicUsize::new(self.position()),
         }
@@ -254,7 +258,7 @@ impl Ldap {
         let (mut ldap, bound, position) = self.connect(name, self.settings.bind_password.expose()).await?;
         bound.success().map_err(|error| self.fault(format_args!("the bind as {name} failed: {error}")))?;
         if !self.units_exist.load(Ordering::Relaxed) {
-            for entry in base_entry(&self.base).into_iter().chain(units(&self.base)) {
+            for entry in base_entry(&self.base).into_iter().chain(self.units.clone()) {
                 self.add_if_missing(&mut ldap, &entry).await?;
             }
             self.units_exist.store(true, Ordering::Relaxed);

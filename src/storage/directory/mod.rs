@@ -36,8 +36,6 @@ use crate::storage::sqlite::in_background;
 
 /// The units that fedgate keeps under the base.
 pub const UNITS: [&str; 4] = ["people", "groups", "addresses", "records"];
-/// The Centre whose groups are common to a circle. It always exists.
-pub const GLOBAL: &str = "GLOBAL";
 pub const FORMAT: &str = "fedgateFormat";
 pub const FORMAT_VERSION: &str = "1";
 
@@ -69,17 +67,19 @@ struct Shared {
 
 impl Directory {
     /// Does not connect yet, so that a gateway can start while LDAP is down.
-    pub fn open(config: &Config) -> Result<Self, String> {
+    /// `group_units` are made under `ou=groups` if they are missing.
+    pub fn open(config: &Config, group_units: &[&str]) -> Result<Self, String> {
         let Some(settings) = &config.directory else {
-            return Self::embedded(&config.data_dir().join("directory.db"));
+            return Self::embedded(&config.data_dir().join("directory.db"), group_units);
         };
         let base: Dn = settings.base.parse()?;
-        Ok(Self::over(Backend::Ldap(Arc::new(Ldap::new(settings, &base, &config.home)?)), base))
+        let ldap = Ldap::new(settings, &base, &config.home)?.creating(units(&base, group_units));
+        Ok(Self::over(Backend::Ldap(Arc::new(ldap)), base))
     }
 
-    pub fn embedded(path: &std::path::Path) -> Result<Self, String> {
+    pub fn embedded(path: &std::path::Path, group_units: &[&str]) -> Result<Self, String> {
         let base: Dn = "dc=fedgate".parse()?;
-        Ok(Self::over(Backend::Embedded(Arc::new(Embedded::open(path, &units(&base))?)), base))
+        Ok(Self::over(Backend::Embedded(Arc::new(Embedded::open(path, &units(&base, group_units))?)), base))
     }
 
     fn over(backend: Backend, base: Dn) -> Self {
@@ -223,11 +223,11 @@ impl Drop for CountedWrite<'_> {
     }
 }
 
-fn units(base: &Dn) -> Vec<Entry> {
+fn units(base: &Dn, group_units: &[&str]) -> Vec<Entry> {
     let names = UNITS
         .iter()
         .map(|name| base.child("ou", name))
-        .chain([base.child("ou", "groups").child("ou", GLOBAL)]);
+        .chain(group_units.iter().map(|name| base.child("ou", "groups").child("ou", name)));
     names.map(|dn| Entry::new(dn, &["organizationalUnit"])).collect()
 }
 

@@ -98,6 +98,7 @@ def test_audit_events_come_newest_first_across_long_days(site):
     # The same day's order is kept for the domain and for a Centre, and neither may serve the other.
     own = [row[3] for row in rows(site.anna.get(at("audit", until=until)), "audit")]
     assert own == list(events)[1:100:2]
+    assert f"up to {until}" in site.anna.get(at("audit", until=until)).text
 
 
 def test_an_export_that_breaks_off_does_not_look_whole(site):

@@ -99,6 +99,7 @@ FAULTS = [
     ("metadata/wiki.toml", CLIENT.replace("…", ""), 3, "openssl rand"),
     ("metadata/wiki.toml", CLIENT.replace("https", "http"), 4, "give a whole https address"),
     ("metadata/wiki.toml", CLIENT + 'secret_file = "fedgate.toml"\n', 5, "keep one"),
+    ("fedgate.toml", "limits.requests_per_second = -1\n" + SOUND["fedgate.toml"], 1, "not negative"),
     ("metadata/wiki.toml", CLIENT + CLIENT, 6, "taken"),
     ("metadata/wiki.toml", CLIENT + "native = \n", 5, "correct the TOML syntax"),
     ("metadata/wiki.toml", CLIENT + '[[entity]]\nid = "nobody"\n', 6, "entity ID of a SAML partner"),

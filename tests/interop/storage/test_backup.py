@@ -3,7 +3,10 @@
 import base64
 import contextlib
 import shutil
+import signal
+import socket
 import stat
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -12,7 +15,7 @@ import pytest
 import requests
 from harness.api import DIRECTORIES, A, command, lasting_domain
 from harness.browser import Browser
-from harness.gateway import PASSWORD, Gateway
+from harness.gateway import BINARY, PASSWORD, Gateway
 from harness.ldif import encoded, hashed, openwis_user
 from harness.oauth import OFFLINE, refresh
 from harness.oidc import Client
@@ -320,3 +323,24 @@ def test_a_namesake_in_ldap_gets_no_one_s_groups(sites, successor, slapd, new_ga
     result = gateway.command(how, *([site.backup] if how == "restore" else []))
     assert result.returncode == 1 and "another person" in result.stderr
     assert slapd.search("(objectClass=*)") == before
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_backup_leaves_nothing_behind(gateway, tmp_path, how):
+    gateway.start().stop()
+    folder = tmp_path / "backups"
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"ldap://127.0.0.1:{silent.getsockname()[1]}"
+        gateway.settings["directory"] = {
+            "url": url,
+            "base": BASE,
+            "bind_dn": BASE,
+            "bind_password": "x",
+            "timeout": "60s",
+        }
+        gateway.write_settings()
+        with subprocess.Popen([BINARY, "backup", folder / "today"], cwd=gateway.home, stderr=subprocess.PIPE) as backup:
+            eventually(lambda: list(folder.glob(".*.draft/directory.db")))
+            backup.send_signal(how)
+            assert b"interrupted" in backup.communicate(timeout=60)[1]
+    assert (backup.returncode, list(folder.iterdir())) == (1, [])

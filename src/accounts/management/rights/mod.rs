@@ -116,6 +116,13 @@ impl Action<'_> {
     }
 }
 
+impl AdminScope {
+    /// Whether it opens the console. An organisation's scope is only for the registry's own changes.
+    pub fn is_administrator(&self) -> bool {
+        matches!(self, Self::Centre(_) | Self::Domain)
+    }
+}
+
 impl Caller {
     pub fn person(account: &Account) -> Self {
         Self {

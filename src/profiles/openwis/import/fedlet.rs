@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::accounts::import::ImportReport;
 use crate::base::clock::Time;
 use crate::base::files::{self, Readers};
-use crate::config::{Config, Findings, is_plain_name};
+use crate::config::{Config, is_plain_name};
 use crate::platform::http_client::AddressPolicy;
 use crate::trust::{Catalogue, LOCAL, MAX_METADATA, Metadata, file_name_for};
 
@@ -14,12 +14,12 @@ pub fn import(
     folder: &Path,
     network: &str,
     config: &Config,
+    known: &Catalogue,
     dry_run: bool,
     now: Time,
 ) -> Result<ImportReport, String> {
     let list =
         |extension| files::list(folder, extension).map_err(|error| format!("{}: {error}", folder.display()));
-    let known = Catalogue::load(config, None, now, &mut Findings::default());
     let own_idp = config
         .networks
         .get(network)

@@ -23,7 +23,7 @@ fn open(folder: &Path, section: &str) -> Directory {
     let path = folder.join("fedgate.toml");
     fs::write(&path, format!("[networks.n]\nurl='http://127.0.0.1:1'\nlisten='127.0.0.1:1'\n{section}"))
         .unwrap();
-    Directory::open(&Config::load(&path, &mut Findings::default(), |_, _, _| ()).unwrap()).unwrap()
+    Directory::open(&Config::load(&path, &mut Findings::default(), |_, _, _| ()).unwrap(), &[]).unwrap()
 }
 
 async fn conforms(directory: Directory) {

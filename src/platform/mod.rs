@@ -5,5 +5,6 @@
 pub mod http_client;
 pub mod login_history;
 pub mod mail;
+pub mod memory;
 pub mod metrics;
 pub mod rate_limit;

@@ -18,6 +18,7 @@ use crate::base::files;
 use crate::config::Config;
 use crate::crypto::xml::Verifier;
 use crate::platform::http_client::{AddressPolicy, HttpClient, MAX_ANSWER};
+use crate::platform::memory::ReturnMemory;
 
 /// Whether what is fetched may be saved as the feed's last good copy.
 #[derive(Clone, Copy, PartialEq)]
@@ -228,6 +229,7 @@ impl Feed {
     }
 
     fn accept(&self, text: String, version: Option<String>, now: Time) -> Result<bool, String> {
+        let _afterwards = ReturnMemory;
         let digest = crate::base::secret::hashed(&text);
         if self.state().digest.as_ref() == Some(&digest) {
             self.state().version = version;
@@ -252,6 +254,7 @@ impl Feed {
         if !self.copy.exists() {
             return Ok(());
         }
+        let _afterwards = ReturnMemory;
         let restore = || {
             let text = files::read_text(&self.copy, MAX_METADATA as u64)?;
             let metadata = self.verify(&text, now)?;

@@ -22,6 +22,7 @@ use crate::base::text::to_hex;
 use crate::broker::gateway::{Gateway, Network};
 use crate::crypto::keys::SigningKey;
 use crate::crypto::xml::{self, Document, Element, element, ns};
+use crate::platform::memory::ReturnMemory;
 use crate::trust::{Circle, Party, PartyRole, ProviderRole, Revision, ServiceRole, Trust};
 use crate::web::Request;
 
@@ -157,6 +158,7 @@ impl Edition {
         let gateway = Arc::clone(&request.gateway);
         let sign = move || {
             let _permit = permit;
+            let _afterwards = if is_large { Some(ReturnMemory) } else { None };
             let outcome = self.sign(entity.as_deref());
             if entity.is_none() && outcome.is_ok() {
                 tracing::info!(address = self.name, entities = self.entities.len(), "aggregate signed");

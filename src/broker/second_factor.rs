@@ -76,7 +76,13 @@ pub(super) async fn answer(context: &Context, login: &Login, token: &str, code: 
         return Err(not_asked());
     }
     context.follow(|trace| trace.login = Some(challenge.person.login.clone()));
-    let account = context.gateway.accounts.current(&challenge.person).await?;
+    let account = match context.gateway.accounts.current(&challenge.person).await {
+        // Most often the factor was set up in another tab.
+        Err(refusal) if refusal.kind == Kind::AccountUnusable => {
+            return Err(refusal.shown_as("error_account_changed"));
+        }
+        other => other?,
+    };
     let failure = match &challenge.task {
         FactorTask::Continue => None,
         FactorTask::GiveCode => credentials::check_code(context, &account, code).await.err(),

@@ -55,6 +55,7 @@ impl Brand {
             "style.css" => ("text/css", self.style.clone()),
             "logo" => self.logo.clone(),
             "post.js" => script(include_str!("../../static/post.js")),
+            "once.js" => script(include_str!("../../static/once.js")),
             "search.js" => script(include_str!("../../static/search.js")),
             "logout.js" => script(include_str!("../../static/logout.js")),
             _ => return None,

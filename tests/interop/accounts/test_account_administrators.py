@@ -53,7 +53,8 @@ def test_a_waiting_enrolment_cannot_replace_the_owners_factor(domain):
     rival = Owner(owner.url, owner.name)
     waiting = rival.give_password()
     owner.turn_on(owner.give_password())
-    domain.gateway.assert_refused(rival.browser.submit(waiting, code=App.shown_on(waiting).code()), "account")
+    page = rival.browser.submit(waiting, code=App.shown_on(waiting).code())
+    assert domain.gateway.assert_refused(page, "account") and "Sign in again" in page.text
     assert not rival.is_signed_in() and owner.sign_in().is_signed_in()
 
 

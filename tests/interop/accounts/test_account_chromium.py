@@ -166,3 +166,20 @@ def test_a_new_administrator_chooses_a_password_by_mail_and_must_enrol(domain, t
     tab.look("forced-recovery")
     tab.send("continue")
     assert owner.name in tab.text("dl")
+
+
+def test_a_double_click_on_a_slow_line_still_shows_the_recovery_codes(domain, chromium, tmp_path):
+    tab = Tab(chromium, "axe", tmp_path, domain.gateway.url)
+    owner = Owner.new(domain, domain_admin=True)
+    tab.sign_in(owner)
+    tab.page.fill("[name=code]", App(tab.scan().secret).code())
+    line = tab.page.context.new_cdp_session(tab.page)
+    line.send("Network.enable")
+    slow = {"offline": False, "latency": 800, "downloadThroughput": -1, "uploadThroughput": -1}
+    line.send("Network.emulateNetworkConditions", slow)
+    for expected in ("codes de secours", owner.name):
+        with tab.page.expect_navigation():
+            tab.page.locator("form[data-action=continue] button").evaluate(
+                "button => { button.click(); setTimeout(() => button.click(), 400); }"
+            )
+        assert expected in tab.text()

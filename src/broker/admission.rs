@@ -134,7 +134,7 @@ impl Basis<'_> {
         });
         let scopes = match &request.reply {
             Reply::Oidc(reply) => Some(Scopes { scopes: &reply.scopes, claims: &reply.claims }),
-            _ => None,
+            Reply::Saml(_) | Reply::Fedlet(_) | Reply::Own(_) | Reply::Trial => None,
         };
         Asked { context: request.requested_context.as_ref(), freshness, scopes }
     }

@@ -90,7 +90,7 @@ pub enum SubjectKind {
     Email,
 }
 
-/// What the service's protocol needs in order to answer. The broker carries it unread.
+/// What the service's protocol needs in order to answer. The broker reads only the scopes in it.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub enum Reply {
     Saml(SamlReply),

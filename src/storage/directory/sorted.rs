@@ -123,13 +123,13 @@ impl Row {
 }
 
 #[derive(Default)]
-pub(super) struct Order {
+pub(super) struct SortedRows {
     pub rows: Arc<Vec<Row>>,
     /// By name, the JSON of records that have just been read, up to [`MAX_PREFETCHED`].
     prefetched: HashMap<String, String>,
 }
 
-impl Order {
+impl SortedRows {
     fn of_kept(rows: &Arc<Vec<Row>>) -> Self {
         Self { rows: Arc::clone(rows), prefetched: HashMap::new() }
     }
@@ -184,7 +184,7 @@ impl Record for ListHistory {
 }
 
 impl Directory {
-    pub(super) async fn current_order(&self, part: &Part) -> Result<Order> {
+    pub(super) async fn current_order(&self, part: &Part) -> Result<SortedRows> {
         let Some((history_id, name)) = &part.kept_as else { return self.read_order(part).await };
         let orders = &self.shared.orders.0;
         if !orders.contains_key(name)
@@ -205,7 +205,7 @@ impl Directory {
         {
             self.catch_up(part, &mut kept.rows, &changed).await?;
             kept.mark = history.mark().into();
-            return Ok(Order::of_kept(&kept.rows));
+            return Ok(SortedRows::of_kept(&kept.rows));
         }
         *guard = None;
         let order = self.read_order(part).await?;
@@ -215,14 +215,14 @@ impl Directory {
         Ok(order)
     }
 
-    pub(super) async fn read_order(&self, part: &Part) -> Result<Order> {
+    pub(super) async fn read_order(&self, part: &Part) -> Result<SortedRows> {
         let mut builder = OrderBuilder::default();
         self.scan(&self.query_for(part), usize::MAX, &mut async |entry| builder.add(part, &entry)).await?;
         Ok(builder.finish())
     }
 
     /// `None` if the record has left the list.
-    pub(super) async fn json_of(&self, part: &Part, order: &Order, row: &Row) -> Result<Option<String>> {
+    pub(super) async fn json_of(&self, part: &Part, order: &SortedRows, row: &Row) -> Result<Option<String>> {
         if let Some(json) = order.prefetched.get(row.name()) {
             return Ok(Some(json.clone()));
         }
@@ -306,10 +306,10 @@ impl OrderBuilder {
         Ok(())
     }
 
-    fn finish(mut self) -> Order {
+    fn finish(mut self) -> SortedRows {
         self.rows.sort_unstable();
         self.rows.shrink_to_fit();
-        Order { rows: Arc::new(self.rows), prefetched: self.prefetched }
+        SortedRows { rows: Arc::new(self.rows), prefetched: self.prefetched }
     }
 }
 

@@ -11,7 +11,7 @@ use crate::base::error::{Kind, Refusal, Result};
 use crate::crypto::xml::element;
 use crate::manage::rest::operation::{Operation, operation, raw};
 use crate::profiles::maritime::registry::model::{Date, Entity, EntityFields, EntityKind};
-use crate::profiles::maritime::registry::{EntityView, Order, Principal, Role};
+use crate::profiles::maritime::registry::{EntityView, Principal, Role, SortOrder};
 use crate::storage::directory::place_of_time;
 
 #[derive(Deserialize, JsonSchema)]
@@ -211,7 +211,7 @@ async fn get(call: &Call<'_>, kind: EntityKind, role: Role) -> Result<EntityView
         Err(missing)
             if missing.kind == Kind::NotFound && kind == EntityKind::Service && role == Role::User =>
         {
-            let by_age = Order::new("age", |service: &Entity| place_of_time(service.stamp.created_at));
+            let by_age = SortOrder::new("age", |service: &Entity| place_of_time(service.stamp.created_at));
             let (organisation, services) = registry.entities(org, kind, by_age).await?;
             let prefix = format!("{}:", mrn.to_lowercase());
             let versions = services.only(move |service| service.fields.mrn.starts_with(&prefix));

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::base::error::Result;
-use crate::profiles::maritime::registry::Order;
+use crate::profiles::maritime::registry::SortOrder;
 use crate::storage::directory::{List, Record, place_of_time};
 
 #[derive(Deserialize, JsonSchema)]
@@ -37,16 +37,16 @@ pub struct Page<T> {
 
 impl Paging {
     /// `fields` gives what an item can be sorted by.
-    pub fn order<T: Record>(&self, fields: fn(&T) -> [Value; 2]) -> Order<T> {
+    pub fn order<T: Record>(&self, fields: fn(&T) -> [Value; 2]) -> SortOrder<T> {
         let asked = self.sort.as_deref().unwrap_or("createdAt");
         let (field, direction) = asked.split_once(',').unwrap_or((asked, "asc"));
         let field = field.to_owned();
-        let order = Order::new(format!("MIR {field}"), move |item| {
+        let order = SortOrder::new(format!("MIR {field}"), move |item| {
             let fields = fields(item);
             let value = |name: &str| place_of(fields.iter().find_map(|fields| fields.get(name)));
             format!("{}\0{}", value(&field), value("id"))
         });
-        Order { is_descending: direction.eq_ignore_ascii_case("desc"), ..order }
+        SortOrder { is_descending: direction.eq_ignore_ascii_case("desc"), ..order }
     }
 
     /// `view` is run for the page's items only.

@@ -4,14 +4,16 @@ use super::registry;
 use crate::base::error::{Refusal, Result};
 use crate::profiles::maritime::pki::REASONS;
 use crate::profiles::maritime::registry::model::{Attribute, Entity, EntityFields, EntityKind, VesselLink};
-use crate::profiles::maritime::registry::{CertificateView, Order, Registry, Role, SHIP_ATTRIBUTES, Whose};
+use crate::profiles::maritime::registry::{
+    CertificateView, Registry, Role, SHIP_ATTRIBUTES, SortOrder, Whose,
+};
 use crate::web::forms::{GraveAction, Links, Next, PageContext, unknown_action};
 use crate::web::{Block, Cell, Form, Input, Page};
 
 pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let registry = registry(context).await?;
     let (org, kind) = org_and_kind(context)?;
-    let by_mrn = Order::new("mrn", |entity: &Entity| entity.fields.mrn.clone());
+    let by_mrn = SortOrder::new("mrn", |entity: &Entity| entity.fields.mrn.clone());
     let (organisation, entities) = registry.entities(org, kind, by_mrn).await?;
     let mut page = context.page(kind.plural());
     page.facts([(

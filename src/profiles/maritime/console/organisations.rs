@@ -5,7 +5,7 @@ use super::registry;
 use crate::accounts::management::Paging;
 use crate::base::error::{Refusal, Result};
 use crate::profiles::maritime::registry::model::{EntityKind, Organisation, RoleFields};
-use crate::profiles::maritime::registry::{Order, Registry, Role};
+use crate::profiles::maritime::registry::{Registry, Role, SortOrder};
 use crate::storage::directory::{List, place_of_time};
 use crate::web::forms::{GraveAction, Next, PageContext};
 use crate::web::{ACTIONS, Block, Cell, Form, Page};
@@ -15,7 +15,7 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
     let registry = registry(context).await?;
     let mut page = context.page("registry");
     let by_age =
-        || Order::new("age", |organisation: &Organisation| place_of_time(organisation.stamp.created_at));
+        || SortOrder::new("age", |organisation: &Organisation| place_of_time(organisation.stamp.created_at));
     if context.query.get("waiting").is_some() {
         let waiting = matching(context, &registry, false, by_age())?;
         context
@@ -37,7 +37,7 @@ pub async fn list(context: &PageContext<'_>) -> Result<Page> {
         }
     }
     let own = registry.caller.organisation;
-    let own_first = Order::new(format!("name, after {own:?}"), move |organisation: &Organisation| {
+    let own_first = SortOrder::new(format!("name, after {own:?}"), move |organisation: &Organisation| {
         format!("{}{}", u8::from(own != Some(organisation.stamp.id)), organisation.fields.name)
     });
     let approved = matching(context, &registry, true, own_first)?;
@@ -51,7 +51,7 @@ fn matching(
     context: &PageContext<'_>,
     registry: &Registry<'_>,
     approved: bool,
-    order: Order<Organisation>,
+    order: SortOrder<Organisation>,
 ) -> Result<List<Organisation>> {
     let text =
         |organisation: &Organisation| format!("{} {}", organisation.fields.name, organisation.fields.mrn);

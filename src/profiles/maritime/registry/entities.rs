@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::entity_fields::checked_fields;
 use super::model::*;
-use super::{CertificateView, Mrn, Order, Registry, Role, invalid};
+use super::{CertificateView, Mrn, Registry, Role, SortOrder, invalid};
 use crate::accounts::management::{Action, may_manage};
 use crate::accounts::{MRN, StoredAccount, UserFields, check_login, is_own};
 use crate::base::error::{Kind, Refusal, Result};
@@ -42,7 +42,7 @@ impl Registry<'_> {
         &self,
         org: &str,
         kind: EntityKind,
-        order: Order<Entity>,
+        order: SortOrder<Entity>,
     ) -> Result<(Organisation, Sorted<Entity>)> {
         let organisation = self.organisation_for(org, Role::User).await?;
         let key = kind.key_in(organisation.stamp.id);

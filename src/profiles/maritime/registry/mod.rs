@@ -38,7 +38,7 @@ pub struct Registry<'a> {
 }
 
 /// The order in which a list is wanted.
-pub struct Order<T> {
+pub struct SortOrder<T> {
     /// Identifies the order among the cached ones, so two different orders need different names.
     pub name: String,
     /// The sort key of a record.
@@ -46,7 +46,7 @@ pub struct Order<T> {
     pub is_descending: bool,
 }
 
-impl<T: Record> Order<T> {
+impl<T: Record> SortOrder<T> {
     pub fn new(name: impl Into<String>, place: impl Fn(&T) -> String + Send + 'static) -> Self {
         Self { name: name.into(), place: Box::new(place), is_descending: false }
     }

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::model::*;
-use super::{CertificateView, Faults, Mrn, Order, Registry, Role, invalid};
+use super::{CertificateView, Faults, Mrn, Registry, Role, SortOrder, invalid};
 use crate::base::error::{Refusal, Result};
 use crate::config::web_address;
 use crate::storage::directory::{Record, Sorted};
@@ -40,7 +40,11 @@ impl Registry<'_> {
         self.organisation_view(organisation).await
     }
 
-    pub fn organisations(&self, approved: bool, order: Order<Organisation>) -> Result<Sorted<Organisation>> {
+    pub fn organisations(
+        &self,
+        approved: bool,
+        order: SortOrder<Organisation>,
+    ) -> Result<Sorted<Organisation>> {
         self.require(if approved { Role::User } else { Role::ApproveOrg })?;
         Ok(order.of(if approved { "approved" } else { "unapproved" }, ALL))
     }

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::model::*;
-use super::{Order, Registry, invalid};
+use super::{Registry, SortOrder, invalid};
 use crate::base::error::{Refusal, Result};
 use crate::storage::directory::Sorted;
 
@@ -175,7 +175,7 @@ impl Registry<'_> {
     }
 
     /// Those who act for the organisation, or with `acting` those for whom it acts.
-    pub async fn agents(&self, org: &str, acting: bool, order: Order<Agent>) -> Result<Sorted<Agent>> {
+    pub async fn agents(&self, org: &str, acting: bool, order: SortOrder<Agent>) -> Result<Sorted<Agent>> {
         let id = self.organisation_for(org, Role::User).await?.stamp.id;
         Ok(order.of(&format!("{} {id}", if acting { "by" } else { "for" }), ALL))
     }
